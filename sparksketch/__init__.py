@@ -1,0 +1,75 @@
+"""Mergeable quantile sketches for Apache Spark. Importing this loads neither PySpark nor Matplotlib."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sparksketch.errors import EmptySketchError, FormatError, MergeError, SketchError
+
+if TYPE_CHECKING:
+    from sparksketch.sketches.base import Sketch
+    from sparksketch.sketches.classic import ClassicSketch
+    from sparksketch.sketches.hdigest import HDigest
+    from sparksketch.sketches.kll import KllSketch
+    from sparksketch.sketches.registry import KsResult, from_bytes, from_datasketches, ks_test, of_kind
+    from sparksketch.sketches.req import ReqSketch
+    from sparksketch.sketches.tdigest import TDigest
+    from sparksketch.spark.ranking import with_bucket, with_rank
+    from sparksketch.spark.scan import ParquetScan, scan_parquet
+    from sparksketch.spark.session import setup
+    from sparksketch.spark.verbs import build, collect, compare, describe, merge, quantiles
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ClassicSketch",
+    "EmptySketchError",
+    "FormatError",
+    "HDigest",
+    "KllSketch",
+    "KsResult",
+    "MergeError",
+    "ParquetScan",
+    "ReqSketch",
+    "Sketch",
+    "SketchError",
+    "TDigest",
+    "build",
+    "collect",
+    "compare",
+    "describe",
+    "from_bytes",
+    "from_datasketches",
+    "ks_test",
+    "merge",
+    "of_kind",
+    "quantiles",
+    "scan_parquet",
+    "setup",
+    "with_bucket",
+    "with_rank",
+]
+
+# Names load on first use, so that `sparksketch --help` is instant and the sketches work without PySpark.
+_SPARK_HOMES = {
+    "ranking": ("with_bucket", "with_rank"),
+    "scan": ("ParquetScan", "scan_parquet"),
+    "session": ("setup",),
+    "verbs": ("build", "collect", "compare", "describe", "merge", "quantiles"),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in ("functions", "plot"):
+            return import_module(f"{__name__}.{name}")
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        home = next((f"spark.{home}" for home, names in _SPARK_HOMES.items() if name in names), "sketches.registry")
+        globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The envelope and one codec a family: a bank in and bytes out, or the reverse. See docs/format.md."""

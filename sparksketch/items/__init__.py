@@ -1,0 +1,1 @@
+"""Item types, and the way of values and weights between Python, Arrow and NumPy."""

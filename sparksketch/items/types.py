@@ -1,0 +1,184 @@
+"""The item types, named as Spark names them, and how stored items are shown to a caller."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparksketch.errors import SketchError
+from sparksketch.ragged import Array
+
+MAX_DIGITS = 18
+_INT64 = np.iinfo(np.int64)
+
+# kind: (NumPy storage, Arrow type). Time is in microseconds, a date in days, a decimal unscaled.
+_KINDS = {
+    "untyped": ("<f8", pa.float64()),
+    "double": ("<f8", pa.float64()),
+    "float": ("<f4", pa.float32()),
+    "bigint": ("<i8", pa.int64()),
+    "decimal": ("<i8", None),
+    "date": ("<i8", pa.date32()),
+    "timestamp": ("<i8", pa.timestamp("us", "UTC")),
+    "timestamp_ntz": ("<i8", pa.timestamp("us")),
+    "interval": ("<i8", pa.duration("us")),
+    "string": ("O", pa.string()),
+}
+_ALIASES = {
+    **dict.fromkeys(["long", "int", "integer", "smallint", "short", "tinyint", "byte"], "bigint"),
+    **{"real": "float", "str": "string", "timestamp_ltz": "timestamp"},
+}
+SUPPORTED = (
+    f"double, float, bigint, decimal(p,s) up to {MAX_DIGITS} digits, date, timestamp, timestamp_ntz, "
+    "interval day to second and string"
+)
+
+
+@dataclass(frozen=True)
+class ItemType:
+    kind: str
+    precision: int = 0
+    scale: int = 0
+
+    def __str__(self) -> str:
+        if self.kind == "decimal":
+            return f"decimal({self.precision},{self.scale})"
+        return "interval day to second" if self.kind == "interval" else self.kind
+
+    @property
+    def storage(self) -> np.dtype[Any]:
+        return np.dtype(_KINDS[self.kind][0])
+
+    @property
+    def arrow(self) -> pa.DataType:
+        return pa.decimal128(self.precision, self.scale) if self.kind == "decimal" else _KINDS[self.kind][1]
+
+    @property
+    def is_floating(self) -> bool:
+        return self.storage.kind == "f"
+
+    @property
+    def is_number(self) -> bool:
+        return self.is_floating or self.kind in ("bigint", "decimal")
+
+    @property
+    def blank(self) -> Any:
+        """A stored item to stand where there is none."""
+        return "" if self.kind == "string" else 0
+
+    @property
+    def limits(self) -> tuple[int, int]:
+        """The smallest and the largest stored item of a type that is stored as integers."""
+        if self.kind == "decimal":
+            return 1 - 10**self.precision, 10**self.precision - 1
+        return (-(2**31), 2**31 - 1) if self.kind == "date" else (_INT64.min, _INT64.max)
+
+    def to_doubles(self, items: Array) -> Array:
+        doubles = items.astype(np.float64, copy=False)
+        return doubles / 10.0**self.scale if self.scale else doubles
+
+    def to_arrow(self, items: Array, missing: Array | None = None) -> pa.Array:
+        if self.kind == "decimal":
+            words = np.stack([items, items >> 63], axis=1)
+            valid = None if missing is None else pa.array(~missing).buffers()[1]
+            return pa.Array.from_buffers(self.arrow, len(items), [valid, pa.py_buffer(words)])
+        if self.kind == "string":
+            return pa.array(items, pa.string(), mask=missing)
+        return pa.array(items.astype(np.int32) if self.kind == "date" else items, mask=missing).view(self.arrow)
+
+    def to_numpy(self, items: Array) -> Array:
+        """Items as an array of their own type. NumPy has no decimal and no zoned time: those are objects."""
+        if self.kind in ("decimal", "timestamp"):
+            try:
+                return np.array(self.to_arrow(items).to_pylist(), dtype=object)
+            except OverflowError:  # outside Python's years 1 to 9999
+                return np.array(list(items.view("M8[us]")), dtype=object)
+        view = {"date": "M8[D]", "timestamp_ntz": "M8[us]", "interval": "m8[us]"}.get(self.kind)
+        return items.view(view).copy() if view else items.copy()
+
+    def to_python(self, items: Array) -> Any:
+        """The first item as a Python scalar."""
+        shown = self.to_numpy(items[:1])
+        value = shown.tolist()[0]
+        return shown[0] if shown.dtype.kind in "Mm" and isinstance(value, int) else value
+
+
+UNTYPED = ItemType("untyped")
+DOUBLE = ItemType("double")
+FLOAT = ItemType("float")
+BIGINT = ItemType("bigint")
+
+
+def refusal(name: object) -> SketchError:
+    """The error for a type that cannot be sketched, with the cast that helps."""
+    text = str(name).lower()
+    if text.startswith("decimal"):
+        cast = f"cast it to double or to a decimal of at most {MAX_DIGITS} digits"
+    elif text.startswith("bool") or re.match(r"interval (year|month)|month", text):
+        cast = "cast it to bigint"
+    elif text.startswith(("list", "large_list", "array", "struct", "map")):
+        cast = "select or explode its elements, and cast them to one of these"
+    else:
+        cast = "cast it to string or double"
+    return SketchError(f"type {name} cannot be sketched. The item types are {SUPPORTED}; {cast}")
+
+
+def decimal(precision: int, scale: int) -> ItemType:
+    if not (1 <= precision <= MAX_DIGITS and 0 <= scale <= precision):
+        raise refusal(f"decimal({precision},{scale})")
+    return ItemType("decimal", precision, scale)
+
+
+def type_of_arrow(arrow: pa.DataType) -> ItemType:
+    types = pa.types
+    if types.is_dictionary(arrow):
+        return type_of_arrow(arrow.value_type)
+    if types.is_decimal(arrow):
+        return decimal(arrow.precision, arrow.scale)
+    if types.is_timestamp(arrow):
+        return ItemType("timestamp" if arrow.tz else "timestamp_ntz")
+    if types.is_floating(arrow):
+        return DOUBLE if types.is_float64(arrow) else FLOAT
+    for kind, matches in [
+        ("untyped", types.is_null(arrow)),
+        ("bigint", types.is_integer(arrow)),
+        ("date", types.is_date(arrow)),
+        ("interval", types.is_duration(arrow)),
+        ("string", str(arrow) in ("string", "large_string", "string_view")),
+    ]:
+        if matches:
+            return ItemType(kind)
+    raise refusal(arrow)
+
+
+def item_type(dtype: Any) -> ItemType:
+    """Read a `dtype=` argument: a Spark name, or a Spark, Arrow or NumPy type. None is untyped."""
+    if dtype is None:
+        return UNTYPED
+    if isinstance(dtype, ItemType):
+        return dtype
+    if isinstance(dtype, pa.DataType):
+        return type_of_arrow(dtype)
+    if hasattr(dtype, "simpleString") and not isinstance(dtype, type):
+        dtype = dtype.simpleString()
+    if isinstance(dtype, str):
+        name = " ".join(dtype.lower().split())
+        name = _ALIASES.get(name, name)
+        if name in _KINDS and name not in ("decimal", "untyped"):
+            return ItemType(name)
+        if digits := re.fullmatch(r"decimal ?\( ?(\d+) ?(?:, ?(\d+) ?)?\)", name):
+            return decimal(int(digits[1]), int(digits[2] or 0))
+        if re.fullmatch(r"interval (day|hour|minute|second)( to (hour|minute|second))?", name):
+            return ItemType("interval")
+        if re.fullmatch(r"(var)?char\(\d+\)", name):
+            return ItemType("string")
+        if not re.fullmatch(r"(u?int|float)\d+|(datetime|timedelta)64\[\w+\]", name):
+            raise refusal(dtype)
+    try:
+        return type_of_arrow(pa.from_numpy_dtype(np.dtype(dtype)))
+    except (TypeError, pa.ArrowException):
+        raise refusal(dtype) from None

@@ -1,0 +1,229 @@
+"""From a caller's values to stored items. NULL, NaN and conversion between types are decided here."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparksketch.errors import SketchError
+from sparksketch.items.types import DOUBLE, FLOAT, MAX_DIGITS, UNTYPED, ItemType, type_of_arrow
+from sparksketch.ragged import Array
+
+_TIME_DIGITS = {"s": 0, "ms": 3, "us": 6, "ns": 9}
+
+
+def is_scalar(values: Any) -> bool:
+    if isinstance(values, np.ndarray):
+        return values.ndim == 0
+    return isinstance(values, str | bytes | pa.Scalar) or not isinstance(values, Iterable)
+
+
+def as_arrow(values: Any, what: str = "values", *, nan_is_null: bool = True) -> pa.Array:
+    """A scalar or any one-dimensional collection, as a plain Arrow array."""
+    if isinstance(values, pa.Scalar):
+        values = pa.repeat(values, 1)
+    if not isinstance(values, pa.Array | pa.ChunkedArray):
+        values = _from_python(values, what, nan_is_null)
+    if isinstance(values, pa.ChunkedArray):
+        values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+
+
+def _from_python(values: Any, what: str, nan_is_null: bool) -> pa.Array:
+    if isinstance(values, Mapping) or getattr(values, "ndim", 1) > 1:
+        raise SketchError(f"{what} must be a scalar or one-dimensional, not this {type(values).__name__}")
+    if isinstance(values, np.ndarray | np.generic):
+        values = np.atleast_1d(values)
+    elif is_scalar(values):
+        values = [values]
+    elif not hasattr(values, "dtype"):
+        values = list(values)
+    if isinstance(values, np.ndarray):
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)
+        kind = values.dtype.kind
+        if kind in "Mm" and values.dtype.str[1:] != "M8[D]" and np.datetime_data(values.dtype)[0] != "ns":
+            values = values.astype(f"{kind}8[us]")
+        elif kind in "UT":
+            values = values.astype(object)
+    # NaN among objects stands for a missing value; among floats it is left for `clean`, which is faster.
+    objects = getattr(getattr(values, "dtype", None), "kind", "O") != "f"
+    try:
+        array = pa.array(values, from_pandas=nan_is_null and objects)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError) as error:
+        raise SketchError(f"{what} must be of one type, within its range: {error}") from None
+    if pa.types.is_decimal(array.type) and not hasattr(getattr(values, "dtype", None), "pyarrow_dtype"):
+        # Decimal objects declare no precision, so leave room for later values.
+        return _narrow(array)
+    if pa.types.is_temporal(array.type) and str(getattr(values, "dtype", "object")) == "object":
+        return _checked_times(values, array, what)
+    return array
+
+
+def _checked_times(objects: Any, array: pa.Array, what: str) -> pa.Array:
+    """Arrow takes the first object's type for all, and would drop a zone, a time of day or nanoseconds in silence."""
+    known = np.array(list(objects), object)[valid_mask(array)]
+    if len({(isinstance(value, datetime.datetime), getattr(value, "tzinfo", None) is None) for value in known}) > 1:
+        raise SketchError(f"{what} must be all dates, all times with a zone, or all times without one")
+    if any(getattr(value, "nanosecond", 0) or getattr(value, "nanoseconds", 0) for value in known):
+        finer = pa.duration("ns") if pa.types.is_duration(array.type) else pa.timestamp("ns", array.type.tz)
+        return pa.array(objects, finer, from_pandas=True)
+    return array
+
+
+def _narrow(decimals: pa.Array) -> pa.Array:
+    """The decimals with 18 digits if they fit, otherwise as they are."""
+    try:
+        return decimals.cast(pa.decimal128(MAX_DIGITS, min(max(decimals.type.scale, 0), MAX_DIGITS)))
+    except pa.ArrowInvalid:
+        return decimals
+
+
+def unpack(array: pa.Array) -> tuple[ItemType, Array, int]:
+    """The array's item type, its values in storage (NULL as a blank), and the digits after their point."""
+    if pa.types.is_decimal(array.type) and array.type.precision > MAX_DIGITS:
+        array = _narrow(array)
+        if array.type.precision > MAX_DIGITS:
+            array = array.cast(pa.string()).cast(pa.float64())
+    source = type_of_arrow(array.type)
+    if source == UNTYPED:
+        return source, np.zeros(len(array)), 0
+    if source.kind == "string":
+        text = array.cast(pa.large_string()).fill_null("")
+        return source, text.to_numpy(zero_copy_only=False), 0
+    if source.kind == "decimal":
+        array = array.cast(source.arrow)
+        words = np.frombuffer(array.buffers()[1] or b"", np.int64, 2 * (array.offset + len(array)))
+        unscaled = words[2 * array.offset :: 2]
+        return source, unscaled * valid_mask(array), source.scale
+    if pa.types.is_float16(array.type):
+        return source, array.to_numpy(zero_copy_only=False).astype(np.float32), 0
+    digits = _TIME_DIGITS[array.type.unit] if source.kind.startswith(("time", "interval")) else 0
+    try:
+        if source.kind == "date":
+            array = array.cast(pa.date32()).view(pa.int32())
+        array = array.cast(pa.from_numpy_dtype(source.storage))
+    except pa.ArrowInvalid as error:
+        raise SketchError(f"a value does not fit in {source}: {error}") from None
+    return source, (array.fill_null(0) if array.null_count else array).to_numpy(), digits
+
+
+def valid_mask(array: pa.Array) -> Array:
+    if not array.null_count:
+        return np.ones(len(array), bool)
+    return array.is_valid().to_numpy(zero_copy_only=False)
+
+
+def as_doubles(array: pa.Array, what: str) -> Array:
+    """Numbers as doubles, with NaN for NULL."""
+    types = pa.types
+    if not any(test(array.type) for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_null)):
+        raise SketchError(f"{what} must be numbers, not {array.type}")
+    source, raw, _ = unpack(array)
+    doubles = source.to_doubles(raw)
+    return np.where(valid_mask(array), doubles, np.nan) if array.null_count else doubles
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Values placed on the scale of an item type, so that they compare exactly with its items."""
+
+    items: Array  # the largest item that is not above the value
+    present: Array  # neither NULL nor NaN
+    between: Array  # no item equals the value
+    under: Array  # the value is below every item of the type
+    doubles: Array | None = None  # a number's nearest double, where `items` is not that already
+
+    def take(self, index: Array) -> Placed:
+        doubles = None if self.doubles is None else self.doubles[index]
+        return Placed(self.items[index], self.present[index], self.between[index], self.under[index], doubles)
+
+
+def check_comparable(source: ItemType, target: ItemType) -> None:
+    if UNTYPED not in (source, target) and source != target and not (source.is_number and target.is_number):
+        raise SketchError(f"a sketch of {target} cannot take {source} values; cast them to {target}")
+
+
+def place(array: pa.Array, target: ItemType, *, rounded: bool = False) -> Placed:
+    """Place values among items of `target`. With `rounded`, place their nearest doubles among doubles."""
+    source, raw, digits = unpack(array)
+    check_comparable(source, target)
+    present = valid_mask(array)
+    no = np.zeros(len(array), bool)
+    if source == UNTYPED:
+        return Placed(np.full(len(array), target.blank, np.float64 if rounded else target.storage), present, no, no)
+    if source.is_floating:
+        present &= ~np.isnan(raw)
+    if rounded:
+        return Placed(source.to_doubles(raw), present, no, no)
+    wanted = 6 if target.kind.startswith(("time", "interval")) else target.scale
+    if source == target and digits == wanted:
+        return Placed(raw, present, no, no)
+    doubles = source.to_doubles(raw) if source.is_number else None
+    with np.errstate(all="ignore"):
+        if target.is_floating:
+            items, between = _floor_to_floating(source, raw, target)
+            return Placed(items, present, between & present, no, doubles)
+        if source.is_floating:
+            items, between, under = _floor_doubles(source.to_doubles(raw), wanted)
+        else:
+            items, between, under = _floor_integers(raw, wanted - digits)
+    low, high = target.limits
+    between = (between | under | (items < low) | (items > high)) & present
+    return Placed(np.clip(items, low, high), present, between, under | (items < low), doubles)
+
+
+def _floor_to_floating(source: ItemType, raw: Array, target: ItemType) -> tuple[Array, Array]:
+    # A decimal such as 0.1 stands for its nearest double, as it does in Spark.
+    doubles = source.to_doubles(raw)
+    items = doubles.astype(target.storage)
+    above, between = items > doubles, items != doubles
+    if source.kind == "bigint":
+        back = items.astype(np.int64)
+        above = (items >= 2.0**63) | (back > raw)
+        between = above | (back != raw)
+    return np.where(above, np.nextafter(items, target.storage.type(-np.inf)), items), between
+
+
+def _floor_doubles(doubles: Array, digits: int) -> tuple[Array, Array, Array]:
+    scaled = doubles * 10.0**digits
+    nearest = np.rint(scaled)
+    equal = nearest / 10.0**digits == doubles
+    floor = np.where(equal, nearest, np.floor(scaled))
+    over, under = floor >= 2.0**63, floor < -(2.0**63)
+    return np.where(over, np.iinfo(np.int64).max, floor.astype(np.int64)), ~equal | over, under
+
+
+def _floor_integers(raw: Array, more_digits: int) -> tuple[Array, Array, Array]:
+    factor = 10 ** abs(more_digits)
+    if more_digits <= 0:
+        return raw // factor, raw % factor != 0, np.zeros(len(raw), bool)
+    most = np.iinfo(np.int64).max
+    over = raw > most // factor
+    return np.where(over, most, raw * factor), over, raw < -(most // factor)
+
+
+def clean(array: pa.Array, target: ItemType) -> tuple[Array, Array | None]:
+    """Values as stored items, and the mask of those that count (None for all).
+
+    A value that the type cannot hold is an error. Only `float` rounds, as few literals are floats exactly.
+    """
+    if array.type == target.arrow and target.is_floating and not array.null_count:
+        items = array.to_numpy()
+        # `min` finds a NaN without allocating a mask.
+        return items, (~np.isnan(items) if np.isnan(items.min(initial=0)) else None)
+    placed = place(array, DOUBLE if target == FLOAT else target)
+    items, lost = placed.items, placed.between
+    if target == FLOAT:
+        with np.errstate(over="ignore"):
+            items = items.astype(np.float32)
+        lost = np.isinf(items) & ~np.isinf(placed.items)
+    if lost.any():
+        index = int(lost.argmax())
+        advice = "give a dtype= that holds every value, such as 'double'" if target.is_number else "round it first"
+        raise SketchError(f"a sketch of {target} cannot hold the {array.type} value {array[index]} exactly; {advice}")
+    return items, (None if placed.present.all() else placed.present)

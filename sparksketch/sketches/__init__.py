@@ -1,0 +1,1 @@
+"""The families, their shared views and queries, and the sketch classes. See docs/architecture.md."""
