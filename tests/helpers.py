@@ -23,8 +23,16 @@ ITEMS = {
     "double": [-np.inf, -1.5e308, 5e-324, 0.1, np.inf],
     "float": [float(np.float32(x)) for x in (-3e38, -0.1, 0.1, 7, 3e38)],
     "bigint": [-(2**63), -1, 2**53, 2**53 + 1, 2**63 - 1],
-    "decimal(18,4)": [Decimal(x) for x in ("-99999999999999.9999", "-0.0001", "0.1000", "2.5000", "99999999999999.9999")],
-    "date": [dt.date(1700, 1, 1), dt.date(1969, 12, 31), dt.date(1970, 1, 1), dt.date(2024, 2, 29), dt.date(9999, 12, 31)],
+    "decimal(18,4)": [
+        Decimal(x) for x in ("-99999999999999.9999", "-0.0001", "0.1000", "2.5000", "99999999999999.9999")
+    ],
+    "date": [
+        dt.date(1700, 1, 1),
+        dt.date(1969, 12, 31),
+        dt.date(1970, 1, 1),
+        dt.date(2024, 2, 29),
+        dt.date(9999, 12, 31),
+    ],
     # The middle three surround the hour that New York lives twice.
     "timestamp": [
         dt.datetime(1969, 12, 31, 23, 59, 59, 999999, UTC),
@@ -89,5 +97,3 @@ def kll_image(levels, low, high, k=200):
     items = [low, high, *(item for level in levels for item in level)]
     head = struct.pack("<BBBBHBxQHBx", 5, 1, 15, 0, k, 8, n, k, len(levels))
     return head + struct.pack(f"<{len(levels)}I{len(items)}d", *offsets, *items)
-
-

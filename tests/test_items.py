@@ -57,7 +57,11 @@ def test_one_at_a_time_equals_all_at_once(dtype):
         (pd.Series([1.5, None]), "double", 1.5),
         (pd.Series(["b", None, "a"], dtype="category"), "string", "b"),
         (pd.Series(["b", None, "a"]), "string", "b"),
-        (pd.to_datetime(["2020-01-01 09:00"]).tz_localize("Asia/Tokyo"), "timestamp", dt.datetime(2020, 1, 1, tzinfo=UTC)),
+        (
+            pd.to_datetime(["2020-01-01 09:00"]).tz_localize("Asia/Tokyo"),
+            "timestamp",
+            dt.datetime(2020, 1, 1, tzinfo=UTC),
+        ),
         (pd.to_timedelta([5, None], "s"), "interval day to second", dt.timedelta(seconds=5)),
         (pa.chunked_array([[1], [None, 3]], pa.int16()), "bigint", 3),
         (pa.array([Decimal("9.5"), Decimal("1.5"), None], pa.decimal128(3, 1))[1:], "decimal(3,1)", Decimal("1.5")),
@@ -163,4 +167,6 @@ def test_digests_take_numbers_and_answer_in_doubles(kind):
 @every_kind
 def test_extreme_integers_survive_padding(kind):
     sketch = make(kind, [2**63 - 1, -(2**63)] * 30_000)
-    assert sketch.quantile([0.25, 0.75]).tolist() == ([-(2**63), 2**63 - 1] if kind[1:] != "digest" else [-(2.0**63), 2.0**63])
+    assert sketch.quantile([0.25, 0.75]).tolist() == (
+        [-(2**63), 2**63 - 1] if kind[1:] != "digest" else [-(2.0**63), 2.0**63]
+    )

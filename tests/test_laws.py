@@ -43,8 +43,10 @@ def test_exact_while_small(kind, seed):
     assert np.array_equal(sketch.quantile(np.arange(n) / n, "exclusive"), ordered)
     assert np.array_equal(sketch.quantile(np.arange(1, n + 1), natural=True), ordered)
     assert np.allclose(sketch.quantile(GRID, "linear"), np.quantile(values, GRID), rtol=0, atol=1e-12)
-    assert np.allclose(sketch.rank(points[2:], "linear")[points[2:] >= values.min()],
-                       np.interp(points[2:], ordered, np.linspace(0, 1, n))[points[2:] >= values.min()])
+    assert np.allclose(
+        sketch.rank(points[2:], "linear")[points[2:] >= values.min()],
+        np.interp(points[2:], ordered, np.linspace(0, 1, n))[points[2:] >= values.min()],
+    )
     for bins in (7, [0, 3, 3.5, 24]):
         for ours, numpys in zip(sketch.histogram(bins), np.histogram(values, bins), strict=True):
             assert np.array_equal(ours, numpys)

@@ -32,7 +32,9 @@ def test_fractional_weights_are_exact_while_small(kind, scale):
     assert sketch.quantile(0.5) == 2 and sketch.n == pytest.approx(math.fsum(weights), rel=1e-15)
     # A classic sketch's shape follows from n, which can force a compaction however few the items.
     assert sketch.is_exact or kind == "classic"
-    assert sketch.rank([1, 2, 4]) == pytest.approx(weights.cumsum() / sketch.n, abs=1e-10 if sketch.is_exact else 1 / 128)
+    assert sketch.rank([1, 2, 4]) == pytest.approx(
+        weights.cumsum() / sketch.n, abs=1e-10 if sketch.is_exact else 1 / 128
+    )
     assert sketch.quantile(weights.cumsum() * 0.97, natural=True).tolist() == [1, 2, 4]
     assert sketch.sorted_view()[1][-1] == sketch.n
 
@@ -114,4 +116,7 @@ def test_exporting_fractional_weights_must_be_asked_for(kind):
     with pytest.raises(ss.SketchError, match=r"fractional.*scaled=True"):
         sketch.to_datasketches()
     exported = ss.from_datasketches(sketch.to_datasketches(scaled=True), "double")
-    assert exported.rank([1, 2, 4]) == pytest.approx([0.2, 0.7, 1], abs=1 / 128 if kind == "classic" else 1e-9) and 2**40 <= exported.n <= 2**41
+    assert (
+        exported.rank([1, 2, 4]) == pytest.approx([0.2, 0.7, 1], abs=1 / 128 if kind == "classic" else 1e-9)
+        and 2**40 <= exported.n <= 2**41
+    )

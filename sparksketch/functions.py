@@ -1,0 +1,161 @@
+"""Column functions, under the names that `sparksketch.setup` also gives them in SQL.
+
+A string names a column, except where it is a criterion or a dtype; any other argument may be a Column or a
+constant. A NULL argument or an empty sketch gives NULL. Functions that return items give doubles unless told
+`dtype`, and raise where a double would alter the item.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sparksketch.errors import SketchError
+from sparksketch.items.types import BIGINT, DOUBLE, item_type
+from sparksketch.items.values import as_arrow, as_doubles, is_scalar, place, unpack
+from sparksketch.items.weights import clean_weights
+from sparksketch.ragged import Ragged
+from sparksketch.sketches.base import Sketch
+from sparksketch.sketches.queries import check_criterion, check_positive, check_ranks, check_splits
+from sparksketch.spark import compat, udfs
+from sparksketch.spark.arguments import argument, array_argument, literal, place_of, sketch_column
+from sparksketch.spark.plan import template
+
+if TYPE_CHECKING:
+    from pyspark.sql import Column
+
+__all__ = [
+    "sketch_agg",
+    "sketch_cdf",
+    "sketch_from_datasketches",
+    "sketch_ks",
+    "sketch_max",
+    "sketch_merge_agg",
+    "sketch_min",
+    "sketch_n",
+    "sketch_pmf",
+    "sketch_quantile",
+    "sketch_quantiles",
+    "sketch_rank",
+    "sketch_rank_bounds",
+    "sketch_summary",
+    "sketch_to_datasketches",
+]
+
+
+def sketch_agg(value: Column | str, using: Sketch | None = None, weight: Any = None) -> Column:
+    """Aggregate values into a sketch like the empty `using`. Spark shuffles the rows; `build` does not."""
+    weights = [] if weight is None else [compat.send_weight(argument(weight, _check_weight))]
+    udf = udfs.sketching(place_of("sketch_agg", value), template(using))
+    return udf(*compat.send_exactly(argument(value)), *weights)
+
+
+def sketch_merge_agg(sketch: Column | str) -> Column:
+    """Aggregate sketches into one, skipping NULLs."""
+    return udfs.merging(place_of("sketch_merge_agg", sketch))(sketch_column(sketch))
+
+
+def sketch_quantile(
+    sketch: Column | str, rank: Any, criterion: Column | str = "inclusive", *, dtype: Any = None
+) -> Column:
+    """The item at a rank from 0 to 1."""
+    return _ask("sketch_quantile", sketch, argument(rank, _check_rank), *_criterion(criterion), dtype=dtype)
+
+
+def sketch_quantiles(
+    sketch: Column | str, ranks: Any, criterion: Column | str = "inclusive", *, dtype: Any = None
+) -> Column:
+    """An array of the items at an array of ranks."""
+    return _ask(
+        "sketch_quantiles", sketch, array_argument(ranks, "ranks", _check_rank), *_criterion(criterion), dtype=dtype
+    )
+
+
+def sketch_rank(sketch: Column | str, value: Any, criterion: Column | str = "inclusive") -> Column:
+    """The rank of a value, from 0 to 1. Give a constant string as `F.lit`."""
+    udf = udfs.ranking(place_of("sketch_rank", sketch))
+    return udf(sketch_column(sketch), *compat.send_exactly(argument(value)), *_criterion(criterion))
+
+
+def sketch_cdf(sketch: Column | str, splits: Any, criterion: Column | str = "inclusive") -> Column:
+    """An array of the ranks of m increasing splits, followed by 1."""
+    return _ask("sketch_cdf", sketch, _splits(splits), *_criterion(criterion))
+
+
+def sketch_pmf(sketch: Column | str, splits: Any, criterion: Column | str = "inclusive") -> Column:
+    """An array of the shares of the m + 1 intervals that m increasing splits make."""
+    return _ask("sketch_pmf", sketch, _splits(splits), *_criterion(criterion))
+
+
+def sketch_rank_bounds(sketch: Column | str, rank: Any, num_std: Any = 2) -> Column:
+    """A struct of `lower` and `upper`: where the true rank lies when the sketch reports `rank`."""
+    width = argument(num_std, lambda value: check_positive("num_std", value))
+    return compat.null_struct(_ask("sketch_rank_bounds", sketch, argument(rank, _check_rank), width), "lower")
+
+
+def sketch_n(sketch: Column | str, *, dtype: Any = None) -> Column:
+    """The total weight; 0 for an empty sketch. A double, as weights may be fractional, or with `dtype` a bigint."""
+    if dtype is not None and item_type(dtype) not in (DOUBLE, BIGINT):
+        raise SketchError(f"the dtype of sketch_n must be double or bigint, not {dtype!r}")
+    return _ask("sketch_n", sketch, dtype=dtype)
+
+
+def sketch_min(sketch: Column | str, *, dtype: Any = None) -> Column:
+    """The smallest item."""
+    return _ask("sketch_min", sketch, dtype=dtype)
+
+
+def sketch_max(sketch: Column | str, *, dtype: Any = None) -> Column:
+    """The largest item."""
+    return _ask("sketch_max", sketch, dtype=dtype)
+
+
+def sketch_ks(a: Column | str, b: Column | str, alpha: Any = 0.05) -> Column:
+    """The Kolmogorov-Smirnov test of two sketches: a struct of `distance`, `threshold` and `differs`."""
+    level = argument(alpha, lambda value: check_positive("alpha", value, 1))
+    return compat.null_struct(_ask("sketch_ks", a, sketch_column(b), level), "distance")
+
+
+def sketch_summary(sketch: Column | str) -> Column:
+    """A struct of `family`, `k`, `dtype`, `n`, `num_retained`, `is_exact`, and `min` and `max` as text."""
+    return compat.null_struct(_ask("sketch_summary", sketch), "family")
+
+
+def sketch_to_datasketches(sketch: Column | str, *, scaled: bool = False) -> Column:
+    """The bare Apache DataSketches image. Fractional weights need `scaled`, which keeps ranks but not n."""
+    return _ask("sketch_to_datasketches", sketch, *([argument(True)] if scaled else []))
+
+
+def sketch_from_datasketches(data: Column | str, dtype: Any) -> Column:
+    """A sketch from a bare Apache DataSketches image of the item type `dtype`."""
+    if dtype is None:
+        raise SketchError("dtype is needed: a DataSketches image does not record its item type")
+    kind = dtype if compat.is_column(dtype) else literal(str(item_type(dtype)))
+    return udfs.importing(place_of("sketch_from_datasketches", data))(sketch_column(data), kind)
+
+
+def _ask(name: str, sketch: Any, *arguments: Column, dtype: Any = None) -> Column:
+    item = None if dtype is None else item_type(dtype).arrow
+    return udfs.asking(name, place_of(name, sketch), item)(sketch_column(sketch), *arguments)
+
+
+def _criterion(criterion: Any) -> list[Column]:
+    if criterion is None or compat.is_column(criterion):
+        return [argument(criterion)]
+    return [] if check_criterion(criterion) == "inclusive" else [literal(criterion)]
+
+
+def _check_rank(rank: Any) -> None:
+    check_ranks(as_doubles(as_arrow(rank, "ranks"), "ranks"))
+
+
+def _check_weight(weight: Any) -> None:
+    clean_weights(as_arrow(weight, "weights", nan_is_null=False))
+
+
+def _splits(splits: Any) -> Column:
+    if not (is_scalar(splits) or compat.is_column(splits) or any(map(compat.is_column, splits))):
+        array = as_arrow(splits, "splits")
+        check_splits(place(array, unpack(array)[0]), Ragged.one(np.empty(len(array))))
+    return array_argument(splits, "splits")

@@ -1,0 +1,1 @@
+"""Many sketches at once over Arrow arrays: grouping, building, merging and querying. Nothing here knows Spark."""

@@ -1,0 +1,118 @@
+"""A column of sketches, decoded: one bank for each family and item type in it, and no object for a row."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparksketch.errors import SketchError
+from sparksketch.formats import wire
+from sparksketch.items.types import UNTYPED, ItemType
+from sparksketch.items.values import valid_mask
+from sparksketch.ragged import Array, Ragged
+from sparksketch.sketches import storage
+from sparksketch.sketches.family import common_type
+from sparksketch.sketches.queries import Answers
+from sparksketch.sketches.registry import FAMILIES
+from sparksketch.sketches.storage import Found
+
+# Work on this many bytes at a time stays in the processor's cache, and its temporaries stay small.
+SLAB_BYTES = 2 << 20
+
+
+@contextmanager
+def blaming(place: str) -> Iterator[None]:
+    """Put where it happened in front of an error's message."""
+    try:
+        yield
+    except SketchError as error:
+        raise type(error)(f"{place}: {error}") from None
+
+
+def byte_lengths(array: pa.Array | pa.ChunkedArray) -> Array:
+    if pa.types.is_null(array.type):
+        return np.zeros(len(array), np.int64)
+    if array.type not in (pa.binary(), pa.large_binary(), pa.string(), pa.large_string()):
+        raise SketchError(f"sketches are binary, not {array.type}")
+    return pc.binary_length(array).fill_null(0).to_numpy().astype(np.int64)
+
+
+def scatter(pieces: list[tuple[Array, pa.Array]], length: int, kind: pa.DataType) -> pa.Array:
+    """One array from values and the increasing rows that they belong in; NULL in the other rows."""
+    if not pieces:
+        return pa.nulls(length, kind)
+    values = pa.concat_arrays([values.cast(kind) for _, values in pieces]) if pieces[1:] else pieces[0][1].cast(kind)
+    if len(pieces) == 1 and len(values) == length:
+        return values
+    source = np.full(length, -1)
+    source[np.concatenate([rows for rows, _ in pieces])] = np.arange(len(values))
+    return values.take(pa.array(source, mask=source < 0))
+
+
+@dataclass(frozen=True)
+class SketchColumn:
+    length: int
+    parts: list[Found]  # a row in none of them is NULL
+
+    @classmethod
+    def decode(cls, array: pa.Array, images_of: ItemType | None = None) -> SketchColumn:
+        """Read stored sketches, or with `images_of` bare DataSketches images of that item type."""
+        rows = np.flatnonzero(valid_mask(array))
+        if not len(rows):
+            return cls(len(array), [])
+        if array.type not in (pa.binary(), pa.large_binary()):
+            raise SketchError(f"sketches are binary, not {array.type}")
+        data = wire.from_arrow(array.drop_null() if array.null_count else array)
+        found = (
+            storage.decode(data, FAMILIES) if images_of is None else storage.decode_images(data, images_of, FAMILIES)
+        )
+        return cls(len(array), [part._replace(rows=rows[part.rows]) for part in found])
+
+    def encode(self) -> pa.Array:
+        pieces = [(rows, wire.to_arrow(storage.encode(family, bank))) for rows, family, bank in self.parts]
+        return scatter(pieces, self.length, pa.binary())
+
+    def merge(self, sizes: Array) -> SketchColumn:
+        """Merge the first sizes[0] rows, then the next sizes[1], and so on. NULLs alone give NULL."""
+        owner, claimed, merged = np.arange(len(sizes)).repeat(sizes), np.full(len(sizes), -1), []
+        # A sketch that has never seen a value is the identity for every family, so it comes last and yields.
+        parts = sorted(self.parts, key=lambda part: (part.bank.dtype == UNTYPED, str(part.family)))
+        for index, (rows, family, bank) in enumerate(parts):
+            groups = owner[rows]
+            taken = claimed[groups] >= 0
+            if taken.any():
+                if bank.dtype != UNTYPED:
+                    rival = parts[claimed[groups].max()]
+                    common_type((rival.family, rival.bank.dtype), (family, bank.dtype))
+                groups, bank = groups[~taken], bank.take(np.flatnonzero(~taken))
+            if len(groups):
+                claimed[groups] = index
+                opens = np.flatnonzero(Ragged.one(groups).changes())
+                merged.append(Found(groups[opens], family, family.merge(bank, np.diff(opens, append=len(groups)))))
+        return SketchColumn(len(sizes), merged)
+
+    @cached_property
+    def answers(self) -> list[Answers]:
+        return [Answers(family, bank) for _, family, bank in self.parts]
+
+    @cached_property
+    def places(self) -> tuple[Array, Array]:
+        """For each row, its part (-1 if it is NULL or empty) and its row in that part. Row -1 is NULL."""
+        part, within = np.full(self.length + 1, -1), np.zeros(self.length + 1, np.int64)
+        for index, (rows, _, bank) in enumerate(self.parts):
+            part[rows[bank.n > 0]], within[rows] = index, np.arange(len(rows))
+        return part, within
+
+    def ask(self, rows: Array) -> Iterator[tuple[Answers, Array, Array]]:
+        """Hand questions on `rows` to the banks: each with the questions' indices and their rows in it."""
+        part, within = (place[rows] for place in self.places)
+        for index, answers in enumerate(self.answers):
+            asked = np.flatnonzero(part == index)
+            if len(asked):
+                yield answers, asked, within[asked]

@@ -1,0 +1,90 @@
+"""Grouping rows by keys of any Arrow type, as Spark does: NULL is a key, NaN equals NaN, -0.0 equals 0.0."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparksketch.formats import wire
+from sparksketch.items.values import as_arrow, valid_mask
+from sparksketch.ragged import Array, Ragged
+
+_COUNTING_SORT = 4096  # Arrow sorts a range this small by counting
+
+
+def group(keys: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> tuple[Array | None, Array]:
+    """The stable order that brings equal keys together (None if they are), and the size of each group."""
+    if not keys:
+        return None, np.array([rows])
+    codes, bound = _joint_codes(keys)
+    sizes = np.bincount(codes)
+    sizes = sizes[sizes > 0]
+    if len(sizes) == 1:
+        return None, sizes
+    if bound <= _COUNTING_SORT:
+        return pc.array_sort_indices(pa.array(codes)).to_numpy().view(np.int64), sizes
+    # NumPy's stable sort is a radix sort for up to 16 bits, and several times slower for more.
+    order = codes.astype(np.uint16).argsort(kind="stable")
+    if bound > 1 << 16:
+        high = (codes >> 16).astype(np.uint8 if bound <= 1 << 24 else np.uint16)
+        order = order.take(high.take(order).argsort(kind="stable"))
+    return order, sizes
+
+
+def run_sizes(keys: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> Array:
+    """The length of each run of equal keys."""
+    if not keys:
+        return np.array([rows])
+    return np.diff(np.flatnonzero(Ragged.one(_joint_codes(keys)[0]).changes()), append=rows)
+
+
+def plain(key: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """The key as one array, with one spelling for zero."""
+    key = as_arrow(key)
+    return pc.add(key, pa.scalar(0, key.type)) if pa.types.is_floating(key.type) else key
+
+
+def _joint_codes(keys: Sequence[pa.Array | pa.ChunkedArray]) -> tuple[Array, int]:
+    codes, bound = _codes(as_arrow(keys[0]))
+    for key in keys[1:]:
+        more, more_bound = _codes(as_arrow(key))
+        codes, bound = codes * more_bound + more, bound * more_bound
+        if bound > _dense(len(codes)):
+            codes, bound = _hashed(pa.array(codes))
+    return codes, bound
+
+
+def _dense(rows: int) -> int:
+    """The widest range of codes that is cheaper to sort than to hash."""
+    return max(2 * rows, _COUNTING_SORT)
+
+
+def _hashed(array: pa.Array) -> tuple[Array, int]:
+    encoded = array.dictionary_encode(null_encoding="encode")
+    return encoded.indices.to_numpy().astype(np.int64), len(encoded.dictionary)
+
+
+def _codes(array: pa.Array) -> tuple[Array, int]:
+    """A number under the bound for each key, equal where the keys are."""
+    kind, types = array.type, pa.types
+    if array.null_count == len(array):
+        return np.zeros(len(array), np.int64), 1
+    if types.is_signed_integer(kind) or types.is_date32(kind):
+        numbers = array.view(pa.int32()) if types.is_date32(kind) else array
+        low, high = (end.as_py() for end in pc.min_max(numbers).values())
+        if high - low < _dense(len(array)):
+            codes = (numbers.fill_null(low) if array.null_count else numbers).to_numpy().astype(np.int64, copy=False)
+            codes = codes - low if low else codes
+            return (np.where(valid_mask(array), codes, high - low + 1) if array.null_count else codes), high - low + 2
+    if types.is_floating(kind):
+        return _hashed(pc.if_else(pc.is_nan(array), pa.scalar(np.nan, kind), plain(array)))
+    if types.is_struct(kind):
+        return _joint_codes([array.is_valid(), *array.flatten()])
+    if types.is_list(kind) or types.is_large_list(kind):
+        lengths = pc.list_value_length(array).fill_null(0).to_numpy().astype(np.int64)
+        spelled = wire.to_arrow(wire.pack(Ragged(_codes(array.flatten())[0], lengths)))
+        return _joint_codes([array.is_valid(), spelled])
+    return _hashed(array)

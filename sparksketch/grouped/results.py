@@ -1,0 +1,46 @@
+"""Items as an Arrow array of a result type that was fixed before any sketch was seen."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+from sparksketch.errors import SketchError
+from sparksketch.items.types import ItemType, type_of_arrow
+from sparksketch.items.values import place
+from sparksketch.ragged import Array
+
+# SQL names cannot carry a precision and a scale, and this type holds every decimal item.
+ANY_DECIMAL = pa.decimal128(38, 18)
+
+
+def exactly(dtype: ItemType, items: Array, result: pa.DataType) -> pa.Array:
+    """The items in the type `result`, or an error that names the right form if that would alter one."""
+    array = dtype.to_arrow(items)
+    if array.type == result or (result == ANY_DECIMAL and dtype.kind in ("decimal", "bigint")):
+        return array.cast(result)
+    wanted = None if result == ANY_DECIMAL else type_of_arrow(result)
+    if wanted is not None and wanted.is_number and dtype.is_number:
+        placed = place(array, wanted)
+        # A decimal of up to 15 digits comes back from its nearest double.
+        blurred = dtype.kind == "decimal" and wanted.is_floating and (np.abs(items) >= 10**15).any()
+        if not (placed.between.any() or blurred):
+            return wanted.to_arrow(placed.items)
+    suffix = "" if dtype.kind == "double" else f"_{dtype.kind}"
+    raise SketchError(
+        f"the result is {dtype}, and {wanted or 'decimal'} would alter it. Pass dtype='{dtype}'; in SQL, use the "
+        f"function with {f'the suffix {suffix}' if suffix else 'no suffix'}, such as sketch_quantile{suffix}"
+    )
+
+
+def roughly(dtype: ItemType, items: Array, result: pa.DataType) -> pa.Array:
+    """The items as doubles or as text, for a table that shows columns of several types together."""
+    if result == pa.float64() and dtype.is_number:
+        return pa.array(dtype.to_doubles(items))
+    if result != pa.string():
+        return exactly(dtype, items, result)
+    if dtype.kind == "interval":
+        return pa.array(np.char.add((items / 1e6).astype(str), " s").astype(object), result)
+    if dtype.kind == "timestamp":  # as a plain time, which needs no time zone database
+        return pa.array(np.datetime_as_string(items.view("M8[us]"), timezone="UTC").astype(object), result)
+    return dtype.to_arrow(items).cast(result)

@@ -1,0 +1,173 @@
+"""Every difference between Spark releases, and between classic Spark and Spark Connect.
+
+From 4.1 our UDFs get Arrow arrays. Before that they get pandas Series, which lose things: a `bigint` batch
+with a NULL turns into floats, a timestamp into local time, and a decimal forgets its precision. The Python
+functions send such values a second time as text; the SQL functions cannot, and refuse what is ambiguous.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from sparksketch.errors import SketchError
+from sparksketch.items.types import item_type
+
+HAS_ARROW_UDFS = hasattr(F, "arrow_udf")
+HAS_TABLE_FUNCTIONS = hasattr(F, "arrow_udtf")
+_OLD_SPARK = "before Spark 4.1"
+
+
+def is_connect(thing: Any) -> bool:
+    return ".connect." in type(thing).__module__
+
+
+def is_column(thing: Any) -> bool:
+    return isinstance(thing, Column) or (is_connect(thing) and hasattr(type(thing), "alias") and not is_frame(thing))
+
+
+def is_frame(thing: Any) -> bool:
+    return isinstance(thing, DataFrame) or (is_connect(thing) and hasattr(type(thing), "mapInArrow"))
+
+
+def plan_text(frame: Any) -> str:
+    """What `explain("cost")` prints."""
+    if is_connect(frame):
+        return frame._explain_string(mode="cost")
+    return frame.sparkSession._jvm.PythonSQLUtils.explainString(frame._jdf.queryExecution(), "cost")
+
+
+def add_python_archive(spark: SparkSession, path: str) -> None:
+    if is_connect(spark):
+        spark.addArtifacts(path, pyfile=True)
+    else:
+        spark.sparkContext.addPyFile(path)
+
+
+def is_collated(kind: T.DataType) -> bool:
+    return " collate " in kind.simpleString().lower()
+
+
+def _udf(function: Callable[..., Any], name: str, result: T.DataType, form: str) -> Any:
+    function.__name__ = name
+    function.__annotations__ = {}  # Spark would infer the form from them
+    make, forms = ("arrow_udf", "ArrowUDFType") if HAS_ARROW_UDFS else ("pandas_udf", "PandasUDFType")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # it prefers type hints, which cannot say "any arguments"
+        return getattr(F, make)(function, result, getattr(getattr(F, forms), form))
+
+
+def scalar_udf(body: Callable[..., pa.Array], name: str, result: T.DataType) -> Any:
+    """A UDF from a function of Arrow arrays."""
+    if HAS_ARROW_UDFS:
+        return _udf(lambda *arrays, **named: body(*arrays, **named), name, result, "SCALAR")
+    return _udf(lambda *series: _to_pandas(body(*map(_to_arrow, series))), name, result, "SCALAR")
+
+
+def stream_udf(body: Callable[[Iterator[Any]], Iterator[pa.Array]], name: str, result: T.DataType) -> Any:
+    """A UDF from a function of one partition's batches, each a tuple of Arrow arrays."""
+    if HAS_ARROW_UDFS:
+        return _udf(lambda batches: body(batches), name, result, "SCALAR_ITER")
+
+    def through_pandas(batches: Iterator[Any]) -> Iterator[Any]:
+        return map(_to_pandas, body(tuple(map(_to_arrow, batch)) for batch in batches))
+
+    return _udf(through_pandas, name, result, "SCALAR_ITER")
+
+
+def aggregate_udf(body: Callable[..., bytes | None], name: str) -> Any:
+    """A UDF from a function of one whole group's Arrow arrays.
+
+    Spark's iterator form would spare memory, but fails in a window and beside a second aggregate.
+    """
+    if HAS_ARROW_UDFS:
+        return _udf(lambda *arrays, **named: body(*arrays, **named), name, T.BinaryType(), "GROUPED_AGG")
+    return _udf(lambda *series: body(*map(_to_arrow, series)), name, T.BinaryType(), "GROUPED_AGG")
+
+
+def _to_arrow(series: pd.Series) -> pa.Array:
+    if isinstance(series, pd.DataFrame):
+        raise SketchError("a struct cannot be an argument: select one of its fields")
+    if series.dtype.kind == "M":
+        series = series.astype("datetime64[us]")
+    return pa.array(series, from_pandas=True)
+
+
+def _to_pandas(array: pa.Array) -> Any:
+    if pa.types.is_struct(array.type):
+        return pd.DataFrame(
+            {field.name: _to_pandas(child) for field, child in zip(array.type, array.flatten(), strict=True)}
+        )
+    if pa.types.is_floating(array.type) or array.type in (pa.binary(), pa.string()):
+        return array.to_pandas()
+    if pa.types.is_integer(array.type):
+        return array.to_pandas(types_mapper={pa.int32(): pd.Int32Dtype(), pa.int64(): pd.Int64Dtype()}.get)
+    return pd.Series(array.to_pylist(), dtype=object)
+
+
+def null_struct(result: Column, field: str) -> Column:
+    """pandas cannot return a NULL struct, only one of NULLs."""
+    return result if HAS_ARROW_UDFS else F.when(result[field].isNotNull(), result)
+
+
+def send_exactly(value: Column) -> list[Column]:
+    """The UDF arguments that carry a value of unknown type. `receive_exactly` puts them together again."""
+    if HAS_ARROW_UDFS:
+        return [value]
+    kind = F.typeof(value)
+    instant = F.to_json(
+        F.struct(value.alias("v")), {"timestampFormat": "yyyy-MM-dd HH:mm:ss.SSSSSS", "timeZone": "UTC"}
+    )
+    text = F.when(kind == "bigint", value.cast("string")).when(kind == "timestamp", F.get_json_object(instant, "$.v"))
+    return [value, kind, text]
+
+
+def receive_exactly(arrays: tuple[pa.Array, ...]) -> tuple[pa.Array, tuple[pa.Array, ...]]:
+    """The value that `send_exactly` sent, and the arguments after it."""
+    if HAS_ARROW_UDFS:
+        return arrays[0], arrays[1:]
+    (raw, kinds, text), rest = arrays[:3], arrays[3:]
+    kind = kinds[0].as_py() if len(kinds) else "void"
+    if kind == "void" or (kind.startswith("decimal") and int(kind[8:].split(",")[0]) > 18):
+        return raw, rest
+    wanted = item_type(kind).arrow
+    if kind == "timestamp":
+        return text.cast(pa.timestamp("us")).view(wanted), rest
+    return (text if kind == "bigint" else raw).cast(wanted), rest
+
+
+def send_weight(weight: Column) -> Column:
+    """The UDF argument that carries a weight; pandas would confuse NaN, an error, with NULL, which is skipped."""
+    if HAS_ARROW_UDFS:
+        return weight
+    return F.when(F.isnan(weight.cast("double")), F.lit(-1)).otherwise(F.coalesce(weight, F.lit(0)))
+
+
+def unambiguous(values: pa.Array, *, to_store: bool) -> pa.Array:
+    """A value argument from SQL, unless its way through pandas may have changed it or its type."""
+    if HAS_ARROW_UDFS:
+        return values
+    if values.null_count == len(values):
+        return pa.nulls(len(values))
+    remedy = "use the Python function, or upgrade Spark"
+    if pa.types.is_timestamp(values.type) or (to_store and isinstance(values.drop_null()[0].as_py(), Decimal)):
+        raise SketchError(f"{_OLD_SPARK}, a SQL function cannot take timestamps or decimals exactly: {remedy}")
+    if values.type == pa.float64() and values.null_count:
+        known = values.drop_null()
+        whole = pc.all(pc.equal(known, pc.floor(known))).as_py() and np.isfinite(known.to_numpy()).all()
+        if whole and (to_store or pc.max(pc.abs(known)).as_py() >= 2**53):
+            raise SketchError(
+                f"{_OLD_SPARK}, a SQL function cannot tell integers from doubles beside a NULL or NaN: "
+                f"filter those out first, {remedy}"
+            )
+    return values

@@ -1,0 +1,189 @@
+"""A verb's input: its columns found and checked on the driver, and cut down to those that it needs."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import pyarrow as pa
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from sparksketch.errors import SketchError
+from sparksketch.spark import compat
+from sparksketch.spark.scan import ParquetScan
+from sparksketch.spark.types import pack_key
+
+Data: TypeAlias = DataFrame | ParquetScan
+ColumnLike: TypeAlias = str | Column
+Columns: TypeAlias = ColumnLike | Sequence[ColumnLike] | None
+Batches: TypeAlias = Iterable[pa.RecordBatch]
+
+# A merge goes through two stages when one key could bring a single task more than this.
+_MANY_PARTITIONS = 200
+_MANY_BYTES = 256 << 20
+_PARTITION_BYTES = 128 << 20
+
+
+def listed(columns: Columns, what: str) -> list[Any]:
+    if columns is None:
+        return []
+    found = list(columns) if isinstance(columns, list | tuple) else [columns]
+    for column in found:
+        if not (isinstance(column, str) or compat.is_column(column)):
+            raise SketchError(f"{what} must be given as column names or Columns, not {column!r}")
+    return found
+
+
+def quoted(name: str) -> Column:
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
+def check_data(data: Any) -> None:
+    if not (compat.is_frame(data) or isinstance(data, ParquetScan)):
+        raise SketchError(f"the data must be a Spark DataFrame or come from scan_parquet, not {type(data).__name__}")
+    if getattr(data, "isStreaming", False):
+        raise SketchError("a streaming DataFrame cannot be sketched whole: call this in foreachBatch")
+
+
+def same_name(spark: SparkSession) -> Callable[[str], str]:
+    """What a name is compared by in this session."""
+    return str if str(spark.conf.get("spark.sql.caseSensitive")).lower() == "true" else str.lower
+
+
+def check_distinct(spark: SparkSession, names: Sequence[str]) -> None:
+    fold, seen = same_name(spark), set()
+    for name in names:
+        if fold(name) in seen:
+            raise SketchError(f"the result would have two columns named {name!r}: drop one, or rename it with alias")
+        seen.add(fold(name))
+
+
+def _no_such(name: str, names: Sequence[str]) -> SketchError:
+    shown = ", ".join(map(repr, names[:30])) + (", ..." if len(names) > 30 else "")
+    return SketchError(f"there is no column {name!r}; the columns are {shown}")
+
+
+def _top_level(data: Data, columns: Sequence[ColumnLike]) -> list[str | None]:
+    """For each column that is the name of a top-level one, that one's own spelling."""
+    fold, spellings = same_name(data.sparkSession), dict[str, list[str]]()
+    for name in data.columns:
+        spellings.setdefault(fold(name), []).append(name)
+    found = [spellings.get(fold(column), []) if isinstance(column, str) else [] for column in columns]
+    for column, matches in zip(columns, found, strict=True):
+        if len(matches) > 1:
+            raise SketchError(f"the name {column!r} is ambiguous: {len(matches)} columns have it")
+    return [matches[0] if matches else None for matches in found]
+
+
+def resolve(frame: DataFrame, columns: Sequence[ColumnLike]) -> tuple[list[Column], list[T.StructField]]:
+    """A name is first a column's own name, dots and all; failing that, a path as `F.col` reads it."""
+    resolved = []
+    for column, own in zip(columns, _top_level(frame, columns), strict=True):
+        if own is not None:
+            resolved.append(quoted(str(column)))
+            continue
+        try:
+            resolved.append(F.col(column) if isinstance(column, str) else column)
+            width = len(frame.select(resolved[-1]).schema)
+        except AnalysisException as error:
+            if isinstance(column, str):
+                raise _no_such(column, frame.columns) from None
+            raise SketchError(f"cannot resolve {column}: {str(error).splitlines()[0]}") from None
+        if width != 1:
+            raise SketchError(f"{column!r} stands for {width} columns, not one")
+    return resolved, list(frame.select(*resolved).schema)
+
+
+def by_position(frame: DataFrame) -> DataFrame:
+    return frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
+
+
+def positions(start: int, stop: int) -> list[Column]:
+    return [F.col(f"c{i}") for i in range(start, stop)]
+
+
+@dataclass
+class Input:
+    """Keys, then values, then any weight, named by position."""
+
+    source: Data
+    keys: list[T.StructField]
+    values: list[T.StructField]
+    weight: T.StructField | None
+    key_types: list[T.DataType]  # as they travel
+
+    @classmethod
+    def select(cls, data: Data, by: Columns, columns: Columns, weight: ColumnLike | None = None) -> Input:
+        check_data(data)
+        keys, values, weights = listed(by, "by"), listed(columns, "columns"), listed(weight, "weight")
+        if not values or len(weights) > 1:
+            raise SketchError("give at least one column, and at most one weight")
+        wanted, count = [*keys, *values, *weights], len(keys)
+        source: Data
+        if isinstance(data, ParquetScan):
+            source = data._select(_scanned(data, wanted))
+            fields = [
+                T.StructField(name, f.dataType, True, f.metadata) for name, f in zip(wanted, source.schema, strict=True)
+            ]
+        else:
+            resolved, fields = resolve(data, wanted)
+            resolved[:count] = [
+                pack_key(key, field.dataType) for key, field in zip(resolved, fields[:count], strict=False)
+            ]
+            source = by_position(data.select(*resolved))
+        for field in fields[:count]:
+            if re.search(r"(^|[<:,])variant($|[>,])", field.dataType.simpleString()):
+                raise SketchError(
+                    f"key {field.name!r} has type {field.dataType.simpleString()}, which cannot be grouped"
+                )
+        travelling = [field.dataType for field in source.schema.fields[:count]]
+        return cls(
+            source, fields[:count], fields[count : count + len(values)], fields[-1] if weights else None, travelling
+        )
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.source.sparkSession
+
+    def map(self, function: Callable[[Batches], Iterator[pa.RecordBatch]], schema: T.StructType) -> DataFrame:
+        """Run `function` over each partition's batches."""
+        if isinstance(self.source, ParquetScan):
+            return self.source._map_batches(function, schema)
+        return self.source.mapInArrow(function, schema)
+
+    def is_large(self, *, of_sketches: bool) -> bool:
+        """Whether one key may have a great many sketches to merge, judged without running a job."""
+        source = self.source
+        partitions, size = (
+            (source.num_tasks, source.num_bytes) if isinstance(source, ParquetScan) else _estimate(source)
+        )
+        return partitions > _MANY_PARTITIONS or (of_sketches and size > _MANY_BYTES)
+
+
+def _scanned(scan: ParquetScan, wanted: Sequence[ColumnLike]) -> list[str]:
+    for column in wanted:
+        if not isinstance(column, str):
+            raise SketchError(f"scan_parquet takes column names, not the expression {column}: use spark.read.parquet")
+    names = []
+    for column, own in zip(wanted, _top_level(scan, wanted), strict=True):
+        if own is None:
+            raise _no_such(str(column), scan.columns)
+        names.append(own)
+    return names
+
+
+def _estimate(frame: DataFrame) -> tuple[float, float]:
+    """The most partitions in the plan, and the bytes that it reads. Spark tells neither but in the plan's text."""
+    plan = compat.plan_text(frame)
+    counts = [int(n) for n in re.findall(r"(?:splits=|Exchange \w+\((?:.*?, )?)(\d+)(?:\)|$)", plan, re.MULTILINE)]
+    sizes = re.findall(r"- (?:Relation|RelationV2|HiveTableRelation).*sizeInBytes=([\d.]+) ([KMGTP]?)i?B", plan)
+    size = sum(float(number) * 1024 ** " KMGTP".index(unit or " ") for number, unit in sizes)
+    # With no exchange and no adaptive plan, asking for the RDD runs nothing.
+    if "ExistingRDD" in plan and not compat.is_connect(frame) and not re.search("Exchange|Adaptive|Subquery", plan):
+        counts.append(frame.rdd.getNumPartitions())
+    return max([size / _PARTITION_BYTES, *counts]), size

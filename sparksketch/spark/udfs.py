@@ -1,0 +1,116 @@
+"""The UDFs behind the column functions and the SQL names, each defined once for both."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import types as T
+
+from sparksketch.errors import SketchError
+from sparksketch.grouped import aggregate, query
+from sparksketch.grouped.column import blaming
+from sparksketch.grouped.query import Sketches
+from sparksketch.grouped.results import ANY_DECIMAL
+from sparksketch.grouped.tasks import Ask
+from sparksketch.items.types import item_type
+from sparksketch.sketches.base import Sketch
+from sparksketch.spark import compat
+from sparksketch.spark.types import spark_type
+
+_DOUBLES = pa.list_(pa.float64())
+# Functions that return items, with the shape of their result.
+_TYPED: dict[str, tuple[Callable[..., pa.Array], Callable[[pa.DataType], pa.DataType]]] = {
+    "sketch_quantile": (query.quantile, lambda item: item),
+    "sketch_quantiles": (query.quantiles, pa.list_),
+    "sketch_min": (partial(query.extreme, end="low"), lambda item: item),
+    "sketch_max": (partial(query.extreme, end="high"), lambda item: item),
+    "sketch_n": (query.total_weight, lambda item: item),
+}
+_FIXED: dict[str, tuple[Callable[..., pa.Array], pa.DataType]] = {
+    "sketch_cdf": (query.cdf, _DOUBLES),
+    "sketch_pmf": (partial(query.cdf, masses=True), _DOUBLES),
+    "sketch_rank_bounds": (query.rank_bounds, query.BOUNDS),
+    "sketch_ks": (query.ks, query.KS),
+    "sketch_summary": (query.summary, query.SUMMARY),
+    "sketch_to_datasketches": (query.to_datasketches, pa.binary()),
+}
+_SUFFIXES = {
+    **{n: item_type(n).arrow for n in ("double", "float", "bigint", "date", "timestamp", "timestamp_ntz", "string")},
+    "interval": item_type("interval").arrow,
+    "decimal": ANY_DECIMAL,
+}
+
+
+def asking(name: str, place: str, item: pa.DataType | None = None) -> Any:
+    """The query `name`. `place` opens its error messages, and `item` is the type of the items that it returns."""
+    if name in _FIXED:
+        function, result = _FIXED[name]
+    else:
+        item = item or pa.float64()
+        function, result = partial(_TYPED[name][0], result=item), _TYPED[name][1](item)
+    return compat.scalar_udf(Ask(place, function), name, spark_type(result))
+
+
+def _rank_from_python(sketches: Sketches, *arrays: pa.Array) -> pa.Array:
+    values, rest = compat.receive_exactly(arrays)
+    return query.rank(sketches, values, *rest)
+
+
+def _rank_from_sql(sketches: Sketches, value: pa.Array, criterion: Any = "inclusive") -> pa.Array:
+    return query.rank(sketches, compat.unambiguous(value, to_store=False), criterion)
+
+
+def ranking(place: str, *, from_sql: bool = False) -> Any:
+    body = Ask(place, _rank_from_sql if from_sql else _rank_from_python)
+    return compat.scalar_udf(body, "sketch_rank", T.DoubleType())
+
+
+def _blamed(place: str, function: Callable[..., Any], *arrays: pa.Array, **named: pa.Array) -> Any:
+    with blaming(place):
+        return function(*arrays, **named)
+
+
+def importing(place: str) -> Any:
+    return compat.scalar_udf(partial(_blamed, place, aggregate.from_images), "sketch_from_datasketches", T.BinaryType())
+
+
+def _agg_from_python(template: Sketch, *arrays: pa.Array) -> bytes:
+    values, rest = compat.receive_exactly(arrays)
+    return aggregate.sketch_group(template, values, *rest)
+
+
+def _agg_from_sql(value: pa.Array, kind: Any = None, k: Any = None, weight: Any = None) -> bytes:
+    return aggregate.sketch_group(aggregate.template_of(kind, k), compat.unambiguous(value, to_store=True), weight)
+
+
+def sketching(place: str, template: Sketch | None) -> Any:
+    """`sketch_agg` with a template; or for SQL, with the kind and k as arguments."""
+    body = _agg_from_sql if template is None else partial(_agg_from_python, template)
+    return compat.aggregate_udf(partial(_blamed, place, body), "sketch_agg")
+
+
+def merging(place: str) -> Any:
+    return compat.aggregate_udf(partial(_blamed, place, aggregate.merge_group), "sketch_merge_agg")
+
+
+def for_sql() -> Iterator[tuple[str, Any]]:
+    """Every SQL function but the table function, with its name."""
+    yield "sketch_agg", sketching("sketch_agg", None)
+    yield "sketch_merge_agg", merging("sketch_merge_agg")
+    yield "sketch_rank", ranking("sketch_rank", from_sql=True)
+    yield "sketch_from_datasketches", importing("sketch_from_datasketches")
+    for name in [*_FIXED, *_TYPED]:
+        yield name, asking(name, name)
+    for name in _TYPED:
+        for suffix in ("double", "bigint") if name == "sketch_n" else _SUFFIXES:
+            yield f"{name}_{suffix}", asking(name, f"{name}_{suffix}", _SUFFIXES[suffix])
+
+
+class NoPartials:
+    """Stands in for `sketch_partials` where Spark has no Arrow table functions, to say so."""
+
+    def eval(self, *arguments: Any) -> Iterator[Any]:
+        raise SketchError("sketch_partials needs Spark 4.1 or newer; use sketch_agg, or sparksketch.build")

@@ -1,0 +1,77 @@
+import pytest
+from frames import as_text, events, of_items, plan, rows
+from helpers import ITEMS, every_type, make
+from pyspark.sql import Window
+from pyspark.sql import functions as F
+
+import sparksketch as ss
+
+both_routes = pytest.mark.parametrize("broadcast", [None, False])
+
+
+@both_routes
+def test_ranks_equal_cume_dist_while_exact(spark, settings, broadcast):
+    settings({"spark.sql.execution.arrow.maxRecordsPerBatch": "37"})
+    data = spark.range(0, 900, 1, 3).selectExpr(
+        "id AS c0",
+        "nullif(id % 7, 0) AS `k.1`",
+        "nullif(id * id % 23, 4) AS score",
+        "map(id, make_ym_interval(1)) AS row",
+    )
+    ranked = ss.with_rank(data, "score", ["k.1", F.col("c0") < 100], broadcast=broadcast)
+    window = Window.partitionBy("`k.1`", F.col("c0") < 100, F.col("score").isNull()).orderBy("score")
+    expected = data.withColumn("rank", F.when(F.col("score").isNotNull(), F.cume_dist().over(window)))
+    assert ranked.dtypes == expected.dtypes and as_text(ranked) == as_text(expected)
+    late = "c0 > 500 AND rank > 0.5"
+    assert as_text(ranked.where(late)) == as_text(expected.where(late))
+
+
+def test_rows_are_neither_sorted_nor_shuffled(spark):
+    for by in (None, "k"):
+        ranked = ss.with_rank(events(spark, 100_000), "v", by)
+        assert "Sort" not in plan(ranked) and "hashpartitioning" not in plan(ranked)
+        assert ranked.agg(F.max(F.abs(F.col("rank") - F.col("v") / 100_000))).collect()[0][0] < 0.0133
+
+
+def test_too_many_sketches_are_shuffled_instead(spark, monkeypatch):
+    monkeypatch.setattr("sparksketch.spark.ranking._BROADCAST_BYTES", 10_000)
+    ranked = ss.with_rank(events(spark, 20_000, groups=5000), "v", "k")
+    assert "Broadcast" not in plan(ranked)
+    assert rows(ranked.groupBy("rank").count()) == [(rank, 5000) for rank in (0.25, 0.5, 0.75, 1)]
+
+
+@both_routes
+def test_against_stored_sketches(spark, broadcast):
+    history = spark.range(1, 9).selectExpr("int(id % 2) AS day", "1 AS k", "id AS v")
+    stored = ss.build(history, "v", ["day", "k"], ss.TDigest())
+    today = spark.createDataFrame([(1, 2.5), (1, None), (1, float("nan")), (2, 1.0), (1, 99.0)], "k long, v double")
+    ranked = ss.with_rank(today, "v", "k", stored, "p", broadcast=broadcast)
+    assert as_text(ranked) == as_text(
+        today.withColumn("p", F.expr("CASE WHEN k = 1 AND v < 100 THEN least(floor(v) / 8, 1d) END"))
+    )
+    assert (
+        rows(ss.with_rank(today, "v", "k", stored.where("false"), broadcast=broadcast).select("rank")) == [(None,)] * 5
+    )
+
+
+def test_against_sketches_on_the_driver(spark):
+    data, sketch = spark.createDataFrame([("a", 2), ("b", 2)], "k string, v int"), make("kll", [1, 2, 3, 4])
+    assert rows(ss.with_rank(data, "v", against=sketch, criterion="exclusive")) == [("a", 2, 0.25), ("b", 2, 0.25)]
+    assert rows(ss.with_rank(data, "v", "k", {"a": sketch})) == [("a", 2, 0.5), ("b", 2, None)]
+
+
+@every_type
+def test_every_item_type(spark, settings, dtype):
+    settings({"spark.sql.session.timeZone": "America/New_York"})
+    ranked = ss.with_rank(of_items(spark, dtype, ITEMS[dtype]), "v", against=make("req", ITEMS[dtype], dtype=dtype))
+    assert rows(ranked.select("i", "rank")) == [*((i, (i + 1) / 5) for i in range(5)), (5, None)]
+
+
+def test_buckets(spark):
+    even = ss.with_bucket(spark.range(100), "id", 10)
+    assert even.dtypes[-1] == ("bucket", "int") and rows(even) == sorted(
+        ((i, i // 10 + 1) for i in range(100)), key=repr
+    )
+    mostly_zeros = spark.range(0, 50_000, 1, 2).selectExpr("if(id % 10 = 0, id + 1, 0) AS v")
+    counts = dict(ss.with_bucket(mostly_zeros, "v", 10).where("v = 0").groupBy("bucket").count().collect())
+    assert counts == {1: 45_000}
