@@ -1,0 +1,188 @@
+"""The commands and their flags. The names are a promise of compatibility, so abbreviations are not accepted."""
+
+from __future__ import annotations
+
+import argparse
+import codecs
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from sparksketch import __version__
+from sparksketch.cli.failures import printable
+
+KINDS = ("kll", "req", "req_low", "classic", "tdigest", "hdigest")
+CRITERIA = ("inclusive", "exclusive", "exclusive_strict", "linear")
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
+_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+_EXAMPLES = """examples:
+  sparksketch quantiles requests.csv --column latency --by service --ranks 0.5,0.99
+  sparksketch build events/ --column latency --by day,service --kind req --output daily.parquet
+  sparksketch quantiles daily.parquet --column latency --by service --format json"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"sparksketch: {printable(message)} (see {self.prog} --help)\n")
+
+
+def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="sparksketch",
+        description="Quantiles of Parquet, CSV and JSON Lines files, from mergeable sketches on Spark.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"sparksketch {__version__}")
+    parser.set_defaults(format=None, output=None, overwrite=False, weight=None, kind=None, k=None)
+    commands = parser.add_subparsers(dest="command", required=True, title="commands", metavar="COMMAND")
+
+    def command(name: str, summary: str, *groups: Callable[[Any], None]) -> None:
+        sub = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
+        sub.set_defaults(command=name)
+        for add in (*groups, _spark):
+            add(sub)
+
+    command("quantiles", "print quantiles of values or of stored sketches", _data, _ranks, _sketch, _report, _text)
+    command("describe", "print count, min, percentiles and max", _data, _ranks, _sketch, _report, _text)
+    command("build", "store a sketch for each key and column", _data, _sketch, _store, _text)
+    command("merge", "roll stored sketches up to fewer keys", _data, _store)
+    command("demo", "compare sketched with exact delays of 336,776 flights")
+    options = parser.parse_args(argv)
+    if options.overwrite and options.output is None:
+        commands.choices[options.command].error("--overwrite needs --output")
+    if options.format is None and options.command not in ("build", "merge"):
+        ending = os.path.splitext(options.output or "")[1].lower()
+        if ending == ".parquet":
+            commands.choices[options.command].error("a report is a table, CSV or JSON; only sketches are Parquet")
+        options.format = {".csv": "csv", ".json": "json"}.get(ending, "table")
+    return options
+
+
+def _data(parser: argparse.ArgumentParser) -> None:
+    default = {"describe": "the sketch columns, or else the numeric ones", "merge": "every sketch column"}.get(
+        parser.get_default("command")
+    )
+    parser.add_argument("paths", nargs="+", metavar="PATH", help="a file, folder, glob or URI; - is standard input")
+    parser.add_argument(
+        "-c",
+        "--column",
+        action="append",
+        default=[],
+        required=default is None,
+        metavar="NAME",
+        help="repeated or comma-separated" + (f" (default: {default})" if default else ""),
+    )
+    parser.add_argument(
+        "-b", "--by", action="append", default=[], metavar="NAME", help="keys to group by, repeated or comma-separated"
+    )
+    parser.add_argument("--input-format", choices=("parquet", "csv", "jsonl"), help="(default: by name and content)")
+
+
+def _ranks(parser: argparse.ArgumentParser) -> None:
+    asked = parser.get_default("command") == "quantiles"
+    default = "0.5,0.9,0.99" if asked else "0.25,0.5,0.75,0.9,0.95,0.99,0.999"
+    parser.add_argument(
+        "-r", "--ranks", type=_rank_list, default=default, metavar="R,R", help=f"from 0 to 1 (default: {default})"
+    )
+    if asked:
+        parser.add_argument("--criterion", choices=CRITERIA, default="inclusive", help="(default: inclusive)")
+
+
+def _sketch(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("sketch")
+    group.add_argument("--kind", type=str.lower, choices=KINDS, help="req is best for high tails (default: kll)")
+    group.add_argument("--k", type=int, help="larger is more accurate (default: the kind's own)")
+    group.add_argument("--weight", metavar="NAME", help="a column that says how many times each row counts")
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--format", choices=("table", "csv", "json"), help="(default: by --output's name, or table)")
+    group.add_argument("-o", "--output", type=_path, metavar="FILE", help="(default: standard output)")
+    group.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
+
+
+def _store(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("-o", "--output", type=_path, metavar="FILE", required=True, help="the Parquet file to write")
+    group.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
+
+
+def _text(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("CSV and JSON Lines", "Needed only where a file leaves doubt.").add_argument
+    add("--encoding", type=_encoding, metavar="NAME", help="such as cp1252 or shift_jis")
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="a character, or comma, semicolon, tab, pipe or space")
+    add("--decimal", type=_mark, metavar="{point,comma}", help="the decimal mark")
+    add("--date-order", choices=("dmy", "mdy"), help="whether 01/02/2024 starts with the day or the month")
+    add("--header-line", type=_count, metavar="N", help="the line of the names; with 0 the columns are c1, c2, ...")
+    add("--footer-rows", type=_count, metavar="N", help="rows to leave out at the end of each CSV file")
+    add("--null", action="append", default=[], metavar="TEXT", help="one more spelling of a missing value; repeatable")
+    add("--type", action="append", default=[], type=_type, metavar="NAME=TYPE", help="read as double or string")
+
+
+def _spark(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("Spark", "By default an embedded Spark uses this machine's cores.")
+    where = group.add_mutually_exclusive_group()
+    where.add_argument("--master", metavar="URL", help="a Spark master, such as local[4], yarn or spark://HOST:7077")
+    where.add_argument("--remote", metavar="URL", help="a Spark Connect server, as sc://HOST:15002")
+    group.add_argument("--conf", action="append", default=[], type=_setting, metavar="KEY=VALUE", help="repeatable")
+    group.add_argument("--verbose", action="store_true", help="show Spark's log, and a traceback on failure")
+
+
+def _rank_list(text: str) -> list[float]:
+    try:
+        ranks = [float(part) for part in text.split(",")]
+    except ValueError:
+        ranks = []
+    if not ranks or not all(0 <= rank <= 1 for rank in ranks):
+        raise argparse.ArgumentTypeError(f"ranks are numbers from 0 to 1, as in 0.5,0.99, not {text!r}")
+    return list(dict.fromkeys(ranks))
+
+
+def _path(text: str) -> str:
+    if not text or text == "-":
+        raise argparse.ArgumentTypeError("name a file")
+    return text
+
+
+def _encoding(text: str) -> str:
+    try:
+        "".encode(text)
+    except (LookupError, ValueError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a known encoding, as cp1252 and utf-16 are") from None
+    return codecs.lookup(text).name
+
+
+def _delimiter(text: str) -> str:
+    character = _DELIMITERS.get(text.lower(), text)
+    if len(character) != 1 or not character.isascii() or character.isalnum() or character in '"\r\n':
+        raise argparse.ArgumentTypeError(f"give one ASCII punctuation mark, or tab or space, not {text!r}")
+    return character
+
+
+def _mark(text: str) -> str:
+    if text not in _MARKS:
+        raise argparse.ArgumentTypeError(f"give point or comma, not {text!r}")
+    return _MARKS[text]
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number from 0 up, not {text!r}")
+    return int(text)
+
+
+def _type(text: str) -> tuple[str, str]:
+    name, _, kind = text.rpartition("=")
+    if not name or kind not in ("double", "string"):
+        raise argparse.ArgumentTypeError(f"give NAME=double or NAME=string, not {text!r}")
+    return name, kind
+
+
+def _setting(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise argparse.ArgumentTypeError(f"give KEY=VALUE, not {text!r}")
+    return key, value

@@ -1,0 +1,79 @@
+"""Standard output and error: results on one, progress on the other, and Spark's noise on neither."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from sparksketch.cli.failures import printable
+
+Progress = Callable[[str], None]
+
+
+class ReaderGone(Exception):
+    """The other end of standard output was closed, as `head` does."""
+
+
+@contextmanager
+def session(*, quiet: bool) -> Iterator[Progress]:
+    """Yield a function that shows what is going on, in one line that is gone at the end."""
+    with ExitStack() as stack:
+        terminal = os.dup(2)
+        stack.callback(os.close, terminal)
+        shown = quiet and os.isatty(terminal)
+        width = os.get_terminal_size(terminal).columns or shutil.get_terminal_size().columns if shown else 0
+
+        def progress(text: str) -> None:
+            if shown:
+                os.write(terminal, b"\r\x1b[K" + printable(text)[: width - 1].encode(errors="replace"))
+
+        stack.callback(progress, "")
+        if threading.current_thread() is threading.main_thread():
+            # Being terminated cleans up as Ctrl-C does.
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _terminate))
+        # The JVM and its workers inherit the descriptors, and warn on them before any log setting applies.
+        if quiet:
+            nowhere = stack.enter_context(open(os.devnull, "wb"))
+            stack.enter_context(_redirected(1, nowhere.fileno()))
+            stack.enter_context(_redirected(2, nowhere.fileno()))
+        yield progress
+
+
+def _terminate(number: int, _: Any) -> None:
+    raise SystemExit(128 + number)
+
+
+@contextmanager
+def _redirected(descriptor: int, target: int) -> Iterator[None]:
+    saved = os.dup(descriptor)
+    _flush()
+    os.dup2(target, descriptor)
+    try:
+        yield
+    finally:
+        _flush()
+        os.dup2(saved, descriptor)
+        os.close(saved)
+
+
+def _flush() -> None:
+    sys.stdout.flush()
+    sys.stderr.flush()
+
+
+def show(report: str, *, for_people: bool) -> None:
+    """Write to standard output: a table in the terminal's encoding, CSV and JSON always in UTF-8."""
+    data = memoryview(report.encode(sys.stdout.encoding if for_people else "utf-8", "backslashreplace"))
+    try:
+        while data:  # unbuffered output may take only a part
+            data = data[sys.stdout.buffer.write(data) :]
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush fails again
+        raise ReaderGone if isinstance(error, BrokenPipeError) else error from None

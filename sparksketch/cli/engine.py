@@ -1,0 +1,120 @@
+"""Starting and stopping Spark: embedded, on a master, or over Spark Connect."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+import re
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import sparksketch as ss
+from sparksketch.errors import MissingDependencyError, SketchError
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+_INSTALL_JAVA = "install Java 17 (such as the package openjdk-17-jre-headless) and put it on PATH or set JAVA_HOME"
+_EVERYWHERE = {"spark.ui.showConsoleProgress": "false", "spark.sql.session.timeZone": "UTC"}
+_EMBEDDED = {
+    "spark.driver.bindAddress": "127.0.0.1",
+    "spark.driver.host": "127.0.0.1",
+    "spark.connect.grpc.binding.address": "127.0.0.1",
+    "spark.ui.enabled": "false",
+    "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
+}
+
+
+@dataclass(frozen=True)
+class Engine:
+    master: str | None
+    remote: str | None
+    settings: Mapping[str, str]
+
+    @property
+    def url(self) -> str:
+        return self.remote or self.master or "local[*]"
+
+    @property
+    def is_embedded(self) -> bool:
+        """Whether the executors run on this machine, and so see its files."""
+        return re.fullmatch(r"local(-cluster)?(\[.*\])?", self.url) is not None
+
+    def check(self) -> None:
+        """Say what is missing before any time goes into reading."""
+        if importlib.util.find_spec("pyspark") is None:
+            raise MissingDependencyError(
+                'PySpark is not installed: run pip install pyspark (or pip install ".[spark]" in a clone); '
+                "it needs Java 17"
+            )
+        if self.remote and not all(map(importlib.util.find_spec, ("grpc", "grpc_status"))):
+            raise MissingDependencyError('--remote needs Spark Connect\'s client: run pip install "pyspark[connect]"')
+        if self.remote and not (self.is_embedded or self.remote.startswith("sc://")):
+            raise SketchError("--remote takes a Spark Connect address, as sc://HOST:15002")
+        if (self.is_embedded or not self.remote) and _java() is None:
+            home = os.environ.get("JAVA_HOME")
+            where = f"JAVA_HOME ({home}) holds no Java" if home else "Java was not found"
+            raise MissingDependencyError(f"{where}: {_INSTALL_JAVA}")
+
+    @contextmanager
+    def started(self, scratch: Path) -> Iterator[SparkSession]:
+        from pyspark.sql import SparkSession
+
+        settings = dict(_EVERYWHERE)
+        for name in ("SPARK_REMOTE", "SPARK_CONNECT_MODE_ENABLED"):  # the flags alone say where to run
+            os.environ.pop(name, None)
+        if self.is_embedded:
+            os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
+            settings |= {**_EMBEDDED, "spark.sql.warehouse.dir": (scratch / "warehouse").as_uri()}
+        elif self.remote:
+            del settings["spark.ui.showConsoleProgress"]
+            _check_reachable(self.remote)
+        builder: Any = SparkSession.builder
+        builder = builder.remote(self.url) if self.remote else builder.master(self.url).appName("sparksketch")
+        for name, value in {**settings, **self.settings}.items():
+            builder = builder.config(name, value)
+        try:
+            spark = builder.getOrCreate()
+        except Exception as error:
+            if re.search("JAVA_GATEWAY_EXITED|getSubject is|UnsupportedClassVersion", str(error)):
+                raise SketchError(_why_not_started()) from error
+            raise
+        try:
+            yield ss.setup(spark, sql=False, ship=not self.is_embedded or "cluster" in self.url)
+        finally:
+            with suppress(Exception):  # a session that broke must not hide the reason
+                spark.stop()
+
+
+def _java() -> str | None:
+    """The program that Spark's launcher would run."""
+    home = os.environ.get("JAVA_HOME")
+    return shutil.which("java", path=os.path.join(home, "bin") if home else None)
+
+
+def _why_not_started() -> str:
+    said = subprocess.run([_java() or "java", "-version"], capture_output=True, text=True, errors="replace").stderr
+    version = re.search(r'version "(?:1\.)?(\d+)', said)
+    if version and version[1] in ("17", "21"):
+        return "Spark did not start: check --master and --conf (--verbose shows its log)"
+    return f"Spark did not start on {f'Java {version[1]}' if version else 'this Java'}: {_INSTALL_JAVA}"
+
+
+def _check_reachable(url: str) -> None:
+    """The client would retry a server that is down for ten minutes, in silence."""
+    from importlib import import_module
+
+    client = import_module("pyspark.sql.connect.client")
+    builder = getattr(client, "DefaultChannelBuilder", client.ChannelBuilder)(url)
+    grpc = import_module("grpc")
+    with builder.toChannel() as channel:
+        try:
+            grpc.channel_ready_future(channel).result(timeout=10)
+        except grpc.FutureTimeoutError:
+            raise SketchError(f"no Spark Connect server answers at {builder.endpoint}: check --remote") from None

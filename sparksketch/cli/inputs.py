@@ -1,0 +1,83 @@
+"""Which files the paths on the command line stand for, and their format."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+import re
+import shutil
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from pyarrow import fs
+
+from sparksketch.errors import SketchError
+from sparksketch.parquet import listing
+
+_FORMATS = {"parquet": "parquet", "csv": "csv", "tsv": "csv", "jsonl": "jsonl", "ndjson": "jsonl", "json": "jsonl"}
+
+
+@dataclass(frozen=True)
+class Inputs:
+    paths: list[str]  # as Spark takes them
+    system: fs.FileSystem
+    files: list[listing.File]
+    folders: list[str]  # that are read whole
+    shown: dict[str, str]  # the names of piped input, for messages
+    format: str | None  # None for text whose files each tell by their content
+
+    def name(self, file: listing.File) -> str:
+        return self.shown.get(file.path) or file.path.removeprefix(os.getcwd().replace(os.sep, "/") + "/")
+
+
+def find(given: Sequence[str], form: str | None, scratch: Path) -> Inputs:
+    paths, shown = [], {}
+    for path in given:
+        if not path:
+            raise SketchError("a PATH is empty")
+        if path == "-" or Path(path).is_fifo() or path == "/dev/stdin":
+            copy = scratch / f"piped-{len(paths)}"
+            with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as pipe:
+                with copy.open("wb") as sink:
+                    shutil.copyfileobj(pipe, sink)
+            shown[copy.as_posix()], path = "standard input" if path == "-" else path, str(copy)
+        paths.append(path if re.match(r"[a-zA-Z][\w+.-]+:/", path) else os.path.abspath(path))
+    system, located = listing.locate(paths, None)
+    files, folders = [], set()
+    for path in located:
+        info = system.get_file_info(path)
+        if info.is_file and not info.size:
+            raise SketchError(f"{shown.get(path, path)} is empty")
+        if info.is_file and info.base_name.startswith(("_", ".")):  # hidden only from folders and globs
+            files.append(listing.File(path, info.size, ()))
+            continue
+        for file in listing.list_files(system, [path], None):
+            files.append(file)
+            if (depth := file.path.count("/") - path.count("/")) > 0:
+                folders.add(file.path.rsplit("/", depth)[0])
+    _refuse_repeats(files, local=isinstance(system, fs.LocalFileSystem))
+    return Inputs(paths, system, files, sorted(folders), shown, form or _format(system, files))
+
+
+def format_by_name(path: str) -> str | None:
+    name = re.sub(r"\.(gz|bz2|xz|zst|zip)$", "", posixpath.basename(path).lower())
+    return _FORMATS.get(posixpath.splitext(name)[1][1:])
+
+
+def _format(system: fs.FileSystem, files: list[listing.File]) -> str | None:
+    named = {format_by_name(file.path): file.path for file in files}
+    if "parquet" in named and (text := named.get("csv") or named.get("jsonl")):
+        raise SketchError(f"{named['parquet']} is Parquet and {text} is text: choose one kind with a glob")
+    with system.open_input_file(files[0].path) as first:
+        return "parquet" if first.read(4) == b"PAR1" or "parquet" in named else None
+
+
+def _refuse_repeats(files: list[listing.File], *, local: bool) -> None:
+    seen = set()
+    for file in files:
+        real = os.path.realpath(file.path) if local else file.path
+        if real in seen:
+            raise SketchError(f"the paths name {real} twice, so its rows would count twice")
+        seen.add(real)

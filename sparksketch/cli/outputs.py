@@ -1,0 +1,91 @@
+"""`--output`: which paths may be written, and writing so that a failure changes nothing."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from sparksketch.cli.inputs import Inputs
+from sparksketch.errors import SketchError
+from sparksketch.parquet import listing
+from sparksketch.parquet.schema import SPARK_SCHEMA
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+
+class Output:
+    def __init__(self, given: str, inputs: Inputs, *, overwrite: bool) -> None:
+        self._given, self._overwrite = given, overwrite
+        self.system, (self._path,) = listing.locate([given], None)
+        self._local = isinstance(self.system, fs.LocalFileSystem)
+        if self.system.equals(inputs.system):
+            self._refuse_inputs([*inputs.folders, *(file.path for file in inputs.files)])
+        self._path = self._real(self._path)
+        self._refuse_existing()
+        if self._local:
+            folder = os.path.dirname(self._path)
+            while not os.path.exists(folder):
+                folder = os.path.dirname(folder)
+            if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+                raise SketchError(f"cannot write --output {given}: {folder} is not a folder that you may write to")
+
+    def _real(self, path: str) -> str:
+        return os.path.realpath(path).replace(os.sep, "/") if self._local else path
+
+    def _refuse_inputs(self, sources: list[str]) -> None:
+        ours = {self._path, self._real(self._path)}
+        exists = self._local and os.path.exists(self._path)
+        for source in sources:
+            pairs = [(f"{a.rstrip('/')}/", f"{b.rstrip('/')}/") for a in ours for b in (source, self._real(source))]
+            if any(a == b for a, b in pairs) or (exists and os.path.samefile(self._path, source)):
+                raise SketchError(f"--output {self._given} is an input, which is never replaced: name another file")
+            if any(a.startswith(b) or b.startswith(a) for a, b in pairs):
+                relation = "lies inside" if any(a.startswith(b) for a, b in pairs) else "holds"
+                raise SketchError(f"--output {self._given} {relation} the input {source}: name a file elsewhere")
+
+    def _refuse_existing(self) -> None:
+        kind = self.system.get_file_info(self._path).type
+        if kind == fs.FileType.Directory or self._given.endswith(("/", os.sep)):
+            raise SketchError(f"--output {self._given} is a folder, and the output is one file: name that file")
+        if kind == fs.FileType.Unknown:
+            raise SketchError(f"--output {self._given} is not a regular file")
+        if kind == fs.FileType.File and not self._overwrite:
+            raise SketchError(f"--output {self._given} exists: pass --overwrite to replace it")
+
+    @contextmanager
+    def replacing(self) -> Iterator[Any]:
+        """A stream to a hidden neighbour of the output, which takes its place once it is complete."""
+        folder = posixpath.dirname(self._path)
+        draft = posixpath.join(folder, f".sparksketch-{uuid.uuid4().hex}.tmp")
+        if self._local:
+            os.makedirs(folder, exist_ok=True)
+        try:
+            with self.system.open_output_stream(draft, compression=None) as stream:
+                yield stream
+            self._refuse_existing()
+            if self._local and os.path.exists(self._path):
+                shutil.copymode(self._path, draft)
+            self.system.move(draft, self._path)
+        finally:
+            with suppress(OSError):
+                self.system.delete_file(draft)
+
+
+def write_sketches(frame: DataFrame, where: Any) -> None:
+    """Write one Parquet file, with the note of its schema that Spark would leave in it."""
+    from sparksketch.cli import transfer
+
+    pieces = transfer.stream(frame)
+    schema = next(pieces).schema.with_metadata({SPARK_SCHEMA: frame.schema.json()})
+    with pq.ParquetWriter(where, schema, compression="zstd") as writer:
+        for piece in pieces:
+            writer.write_table(piece)
