@@ -82,4 +82,4 @@ def _load(spark: SparkSession, engine: Engine, path: Path) -> Any:
     """A Parquet file on this machine, as data for the verbs."""
     from sparksketch.cli import transfer
 
-    return ss.scan_parquet(spark, path) if engine.is_embedded else transfer.send(spark, path)
+    return ss.scan_parquet(spark, path) if engine.shares_files else transfer.send(spark, path)

@@ -43,8 +43,13 @@ class Engine:
 
     @property
     def is_embedded(self) -> bool:
-        """Whether the executors run on this machine, and so see its files."""
+        """Whether all of Spark starts on this machine."""
         return re.fullmatch(r"local(-cluster)?(\[.*\])?", self.url) is not None
+
+    @property
+    def shares_files(self) -> bool:
+        """Whether the executors can be relied on to see this package and our temporary files."""
+        return self.is_embedded and not self.remote and "cluster" not in self.url
 
     def check(self) -> None:
         """Say what is missing before any time goes into reading."""
@@ -86,7 +91,7 @@ class Engine:
                 raise SketchError(_why_not_started()) from error
             raise
         try:
-            yield ss.setup(spark, sql=False, ship=not self.is_embedded or "cluster" in self.url)
+            yield ss.setup(spark, sql=False, ship=not self.shares_files)
         finally:
             with suppress(Exception):  # a session that broke must not hide the reason
                 spark.stop()

@@ -8,6 +8,7 @@ import re
 import shutil
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,15 +34,14 @@ class Inputs:
 
 
 def find(given: Sequence[str], form: str | None, scratch: Path) -> Inputs:
-    paths, shown = [], {}
+    paths, shown = list[str](), {}
     for path in given:
         if not path:
             raise SketchError("a PATH is empty")
         if path == "-" or Path(path).is_fifo() or path == "/dev/stdin":
             copy = scratch / f"piped-{len(paths)}"
-            with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as pipe:
-                with copy.open("wb") as sink:
-                    shutil.copyfileobj(pipe, sink)
+            with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as pipe, copy.open("wb") as sink:
+                shutil.copyfileobj(pipe, sink)
             shown[copy.as_posix()], path = "standard input" if path == "-" else path, str(copy)
         paths.append(path if re.match(r"[a-zA-Z][\w+.-]+:/", path) else os.path.abspath(path))
     system, located = listing.locate(paths, None)

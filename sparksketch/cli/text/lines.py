@@ -1,0 +1,119 @@
+"""A file as blocks of UTF-8 lines, whatever its compression, encoding and line ends."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import fs
+
+from sparksketch.errors import SketchError
+from sparksketch.ragged import Array
+
+BLOCK = 4 << 20  # characters
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+]
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+
+
+class Chunk(NamedTuple):
+    """Some rows: the line on which each starts, and the cells of each column, as bytes."""
+
+    lines: Array
+    cells: dict[str, pa.Array]
+
+
+def blocks(system: fs.FileSystem, path: str, name: str, encoding: str | None) -> Iterator[bytes]:
+    """Whole lines, each ended by a line feed.
+
+    Bytes that are not text in the encoding pass through, so that they matter only in a column that is used.
+    """
+    with ExitStack() as stack:
+        try:
+            stream = _unpacked(stack.enter_context(system.open_input_file(path)), name, stack)
+            encoding = _encoding(stream.peek(4096)[:4096], name, encoding)
+            text = io.TextIOWrapper(stream, encoding, "surrogateescape")
+            while block := text.read(BLOCK):
+                # Joined files have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
+                block = (block + text.readline()).replace("\ufeff", "").rstrip("\x1a")
+                yield (block if block.endswith("\n") else block + "\n").encode(errors="surrogateescape")
+        except UnicodeError:
+            raise SketchError(f"{name} is not {encoding} text, or is cut short: pass the right --encoding") from None
+        except _DAMAGE as error:
+            raise SketchError(f"cannot read {name}: {error}") from None
+
+
+def split(block: bytes) -> pa.Array:
+    """The lines of a block, with their line feeds."""
+    return sliced(block, np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n")) + 1)
+
+
+def sliced(block: bytes, ends: Array) -> pa.Array:
+    offsets = np.concatenate([[0], ends]).astype(np.int32)
+    return pa.Array.from_buffers(pa.binary(), len(ends), [None, pa.py_buffer(offsets), pa.py_buffer(block)])
+
+
+def joined(lines: pa.Array) -> pa.Buffer:
+    offsets = np.frombuffer(lines.buffers()[1], np.int32)[lines.offset : lines.offset + len(lines) + 1]
+    return lines.buffers()[2][int(offsets[0]) : int(offsets[-1])]
+
+
+def mask(flags: pa.Array) -> Array:
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def shown(value: Any) -> str:
+    """A value or a line, short enough for a message."""
+    text = (value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)).rstrip("\n")
+    text = text.replace("\n", "\\n")
+    return f"'{text}'" if len(text) <= 70 else f"'{text[:70]}'..."
+
+
+def _unpacked(file: Any, name: str, stack: ExitStack) -> Any:
+    magic = file.read(10)
+    file.seek(0)
+    if magic.startswith(b"\x1f\x8b"):
+        file = gzip.GzipFile(fileobj=file, mode="rb")
+    elif magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
+        file = bz2.BZ2File(file)
+    elif magic.startswith(b"\xfd7zXZ"):
+        file = lzma.LZMAFile(file)  # noqa: SIM115
+    elif magic.startswith(b"\x28\xb5\x2f\xfd"):
+        file = pa.CompressedInputStream(file, "zstd")
+    elif magic.startswith(b"PK\x03\x04"):
+        archive = stack.enter_context(zipfile.ZipFile(file))
+        members = [member for member in archive.namelist() if not (member.endswith("/") or "__MACOSX/" in member)]
+        if {"[Content_Types].xml", "mimetype"} & set(members):
+            raise SketchError(f"{name} is a workbook or a document: save it as CSV")
+        if len(members) != 1:
+            raise SketchError(f"{name} is an archive of {len(members)} files: unpack it")
+        file = archive.open(members[0])
+    elif magic.startswith(b"\xd0\xcf\x11\xe0"):
+        raise SketchError(f"{name} is a workbook or a document: save it as CSV")
+    return stack.enter_context(io.BufferedReader(file))
+
+
+def _encoding(head: bytes, name: str, given: str | None) -> str:
+    marked = next((encoding for mark, encoding in _MARKS if head.startswith(mark)), None)
+    if marked or (given and given != "utf-16"):
+        return marked or str(given)
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if min(even, odd) * 4 > max(even, odd) > len(head) // 64:
+        raise SketchError(f"{name} is not Parquet, nor text in an encoding that can be told: pass --encoding if it is")
+    # UTF-16 with no mark has a zero in each ASCII character.
+    return ("utf-16-be" if even > odd else "utf-16-le") if given or max(even, odd) > len(head) // 16 else "utf-8"
