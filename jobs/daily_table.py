@@ -1,0 +1,115 @@
+"""The daily sketch table that three jobs share: Parquet, with one file in a folder `day=YYYY-MM-DD` for each day."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+from itertools import groupby
+from typing import NoReturn
+
+from common import print_table
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+import sparksketch as ss
+
+DAY, SUFFIX = "day", "_sketch"
+
+# Exit codes. A crash gives 1 and bad usage 2, and the JVM and Spark have other low numbers of their own.
+OK, FAILED, DRIFT, NO_DATA = 0, 1, 20, 21
+
+
+def days(text: str) -> list[date]:
+    """An argument such as 2024-03-01, or 2024-03-01..2024-03-31 with both ends included."""
+    try:
+        first, last = map(date.fromisoformat, text.split("..") if ".." in text else [text, text])
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither YYYY-MM-DD nor YYYY-MM-DD..YYYY-MM-DD") from None
+    if last < first:
+        raise argparse.ArgumentTypeError(f"{text!r} ends before it begins")
+    return [first + timedelta(i) for i in range((last - first).days + 1)]
+
+
+def spelled(ordered: Sequence[date]) -> str:
+    """Days as `days` reads them, with each run as one range."""
+    runs = [[day for _, day in run] for _, run in groupby(enumerate(ordered), lambda at: at[1].toordinal() - at[0])]
+    return " ".join(f"{run[0]}..{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def named(name: str) -> Column:
+    """The column with just this name, whatever characters it has."""
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
+def add_key_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--by", nargs="+", default=[], metavar="KEY", help="the keys to keep (default: none)")
+    parser.add_argument(
+        "--where", nargs=2, action="append", default=[], metavar=("KEY", "VALUE"), help="only where KEY is VALUE"
+    )
+    parser.add_argument("--allow-missing", action="store_true", help="go on when the table lacks some of the days")
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: DataFrame
+    days: frozenset[date]  # those that were sketched, with rows or without
+
+    @classmethod
+    def open(cls, spark: SparkSession, path: str) -> Table | None:
+        """None if no day has been written yet."""
+        try:
+            frame = spark.read.parquet(path)
+        except AnalysisException as error:
+            if re.search("PATH_NOT_FOUND|UNABLE_TO_INFER_SCHEMA", str(error)):
+                return None
+            raise
+        found = [re.search(rf"/{DAY}=(\d{{4}}-\d\d-\d\d)/[^/]+$", file) for file in frame.inputFiles()]
+        if not (all(found) and any(name.endswith(SUFFIX) for name in frame.columns)):
+            raise ss.SketchError(f"{path} is not a table of daily sketches")
+        written = frozenset(date.fromisoformat(match[1]) for match in found if match)
+        return cls(frame.withColumn(DAY, F.col(DAY).cast("date")), written)
+
+    def between(self, wanted: Sequence[date], where: Sequence[Sequence[str]]) -> DataFrame:
+        frame = self.frame.where(F.col(DAY).between(wanted[0], wanted[-1]))
+        for key, value in where:
+            frame = frame.where(named(key).cast("string") == F.lit(value))
+        return frame
+
+    def has_all(self, wanted: Sequence[date]) -> bool:
+        """Say how much of a range there is, and return whether that is all of it."""
+        missing = [day for day in wanted if day not in self.days]
+        note = f"; MISSING {spelled(missing)}" if missing else ""
+        print(f"{spelled(wanted)}: {len(wanted) - len(missing)} of {len(wanted)} days{note}")
+        return not missing
+
+
+def show(frame: DataFrame, limit: int) -> None:
+    rows = frame.limit(limit + 1).collect()
+    print_table([dict(zip(frame.columns, map(_text, row), strict=True)) for row in rows[:limit]])
+    if len(rows) > limit:
+        print(f"Only the first {limit} rows are shown.")
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):  # counts are doubles too, and keep all their digits
+        return format(value, ".16g" if value.is_integer() else ".7g")
+    return "NULL" if value is None else str(value)
+
+
+def no_data(reason: str) -> int:
+    print(f"No data: {reason}.")
+    return NO_DATA
+
+
+def exit_with(main: Callable[[], int]) -> NoReturn:
+    """Run a job. A mistake in its arguments is reported without a traceback."""
+    try:
+        sys.exit(main())
+    except (ss.SketchError, AnalysisException) as error:
+        print(f"error: {str(error).splitlines()[0]}", file=sys.stderr)
+        sys.exit(FAILED)
