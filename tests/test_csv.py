@@ -89,6 +89,7 @@ SAVED = {
     "line break in a field": CLEAN.replace(",a", ',"a\n\nb"'),
     "inches": CLEAN.replace(",a", ',5" nail'),
     "minus sign": CLEAN.replace("-", "\u2212"),
+    "full-width digits": CLEAN.replace("1.5", "\uff11\uff0e\uff15"),
     "accounting": CLEAN.replace("-20.25", "($20.25)").replace("1.5", "$1.50"),
     "joined files": CLEAN.replace("007", "\ufeffcity,size,note\n007"),
     "gzip": gzip.compress(CLEAN.encode()),

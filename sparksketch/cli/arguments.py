@@ -35,7 +35,7 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"sparksketch {__version__}")
-    parser.set_defaults(format=None, output=None, overwrite=False, weight=None, kind=None, k=None)
+    parser.set_defaults(format=None, output=None, overwrite=False, weight=None, kind=None, k=None, type=[])
     commands = parser.add_subparsers(dest="command", required=True, title="commands", metavar="COMMAND")
 
     def command(name: str, summary: str, *groups: Callable[[Any], None]) -> None:

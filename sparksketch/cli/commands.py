@@ -55,14 +55,14 @@ def run(options: Namespace, progress: Progress, spark: SparkSession | None = Non
 
             staged = stage(found, options, scratch, progress)
 
-        from sparksketch.cli import queries
+        from sparksketch.cli import parquet, queries
 
         if staged is None:
-            queries.refuse_text_flags(options)
+            parquet.refuse_text_flags(options)
         with session() as active:
             progress("Sketching")
             if staged is None:
-                query = queries.on_parquet(active, found, options)
+                query = parquet.on_parquet(active, found, options)
             else:
                 query = queries.Query(_load(active, engine, staged.path), staged.columns, staged.keys, staged.weight)
             if output is not None and options.format is None:

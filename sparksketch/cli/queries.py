@@ -8,21 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 import sparksketch as ss
-from sparksketch.cli import names, transfer
-from sparksketch.cli.inputs import Inputs
+from sparksketch.cli import transfer
 from sparksketch.cli.render import cells
 from sparksketch.errors import SketchError
-from sparksketch.items.types import MAX_DIGITS
 from sparksketch.spark.inputs import Data, quoted
 from sparksketch.spark.types import ANSWER_TYPE
-from sparksketch.spark.verbs import SUFFIX
 
-_TEXT_FLAGS = ("encoding", "delimiter", "decimal", "date_order", "header_line", "footer_rows", "null", "type")
 _PRINTABLE = (T.NumericType, T.StringType, T.BooleanType, T.DateType, T.TimestampType, T.TimestampNTZType)
 
 
@@ -79,53 +75,6 @@ class Query:
         by = pa.table({str(i): column for i, column in enumerate(order)})
         rows = pc.sort_indices(by, [(i, "ascending") for i in by.column_names]) if order else np.arange(len(table))
         return table.take(rows)
-
-
-def refuse_text_flags(options: Namespace) -> None:
-    for flag in _TEXT_FLAGS:
-        if getattr(options, flag, None) not in (None, []):
-            raise SketchError(f"--{flag.replace('_', '-')} is for CSV and JSON Lines, and the input is Parquet")
-
-
-def on_parquet(spark: SparkSession, inputs: Inputs, options: Namespace) -> Query:
-    scan = ss.scan_parquet(spark, inputs.paths)
-    where, available = options.paths[0], scan.columns
-
-    def own(name: str, *, or_sketches: bool = False) -> str:
-        if not names.matches(name, available):
-            if or_sketches and names.matches(name + SUFFIX, available):
-                name += SUFFIX
-            elif "." in name and names.matches(name.split(".")[0], available):
-                return name  # a field of a struct, which Spark finds
-        return available[names.position(name, available, where)]
-
-    def exists(name: str) -> list[int]:
-        return names.matches(name, available) or names.matches(name + SUFFIX, available)
-
-    keys = list(dict.fromkeys(map(own, names.split(options.by, exists))))
-    weight = None if options.weight is None else own(options.weight)
-    asked = [own(name, or_sketches=options.command != "build") for name in names.split(options.column, exists)]
-    others = [field for field in scan.schema if field.name not in (*keys, weight)]
-    columns = list(dict.fromkeys(asked)) or _usual(others, where, numbers=options.command != "merge")
-    used = [*keys, *columns, *([] if weight is None else [weight])]
-    if set(used) <= set(scan.schema.names):
-        return Query(scan, columns, keys, weight)
-    frame = spark.read.parquet(*inputs.paths)
-    flat = [(quoted(name) if name in available else F.col(name)).alias(name) for name in dict.fromkeys(used)]
-    return Query(frame.select(*flat), columns, keys, weight)
-
-
-def _usual(fields: list[T.StructField], where: str, *, numbers: bool) -> list[str]:
-    """The columns to take when none is named."""
-    binary = [field for field in fields if field.dataType == T.BinaryType()]
-    found = [field.name for field in binary if ANSWER_TYPE in field.metadata or field.name.endswith(SUFFIX)]
-    if numbers and not found:
-        numeric = [field for field in fields if isinstance(field.dataType, T.NumericType)]
-        found = [field.name for field in numeric if getattr(field.dataType, "precision", 0) <= MAX_DIGITS]
-    if not found:
-        wanted = "numeric or sketch column: pass --column" if numbers else "sketch column: make them with build"
-        raise SketchError(f"{where} has no {wanted}")
-    return found
 
 
 def _answer_type(field: T.StructField) -> object:

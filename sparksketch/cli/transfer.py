@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,8 @@ def stream(frame: DataFrame) -> Iterator[pa.Table]:
 
 
 def _schema(frame: DataFrame) -> pa.Schema:
-    return pa.schema([(field.name, field.type) for field in to_arrow_schema(frame.schema)])
+    zone: dict[str, Any] = {"timezone": "UTC"} if "timezone" in signature(to_arrow_schema).parameters else {}
+    return pa.schema([(field.name, field.type) for field in to_arrow_schema(frame.schema, **zone)])
 
 
 def _packed(frame: DataFrame) -> DataFrame:

@@ -27,6 +27,8 @@ def tidied(text: pa.Array) -> pa.Array:
     if not pc.any(odd).as_py():
         return text
     part = text.filter(odd)
+    wide = pc.match_substring_regex(part, r"^[ -~\x{ff01}-\x{ff5e}]*$")  # full-width forms; not ², which is no 2
+    part = pc.if_else(wide, pc.utf8_normalize(part, "NFKC"), part)
     for found, wanted in [
         (r"[\x{2212}\x{2013}]", "-"),
         (r"\x{221e}", "inf"),

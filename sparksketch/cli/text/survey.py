@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -46,10 +47,14 @@ class Survey:
         lines, values = lines[mask(text.is_valid())], text.drop_null()
         self.present += len(values)
         if len(values) and self.forced != "string":
-            if self.is_key and not self.forced:
-                self._add_keys(lines, values)
+            # Each distinct value is looked at once. Arrow numbers them in the order of their first appearance.
+            encoded = values.dictionary_encode()
+            codes = encoded.indices.to_numpy()
+            lines = lines[np.diff(np.maximum.accumulate(codes), prepend=-1) > 0]
+            if self.is_text:
+                self._add_keys(lines, encoded.dictionary)
             else:
-                self._add_values(lines, values)
+                self._add_values(lines, encoded.dictionary, np.bincount(codes))
         return text
 
     def _cleaned(self, lines: Array, cells: pa.Array) -> pa.Array:
@@ -84,7 +89,7 @@ class Survey:
         self._note("number", whole, lines, values)
         self._add_others(~whole, lines, values)
 
-    def _add_values(self, lines: Array, values: pa.Array) -> None:
+    def _add_values(self, lines: Array, values: pa.Array, counts: Array) -> None:
         tidy, number = values, _matching(values, numbers.PLAIN)
         if number.all() or self.is_json:
             point, comma = number, None
@@ -98,7 +103,7 @@ class Survey:
                 self._note(f"unit {unit}", number & mask(pc.equal(units, unit)), lines, values)
         else:
             self._note("unit ", number, lines, values)
-        self.numeric += int(number.sum())
+        self.numeric += int(counts[number].sum())
         self._note("number", number, lines, values)
         self._note("padded", _matching(values, r"^0\d+$"), lines, values)
         marked = number & ~_matching(tidy, numbers.INTEGER)
