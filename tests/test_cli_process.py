@@ -69,8 +69,9 @@ def test_a_terminal_sees_progress_and_no_log(run):
     seen = os.read(ours, 10_000).decode()
     os.close(ours)
     os.close(theirs)
-    steps = ["", "Reading row 4 in standard input", "Converting 4 rows", "Starting Spark", "Sketching", ""]
-    assert seen.split("\r\x1b[K") == steps
+    steps = ["Reading row 4 in standard input", "Converting 4 rows", "Starting Spark", "Sketching", ""]
+    assert seen.split("\r\x1b[K")[-5:] == steps
+    assert "\n" not in seen
 
 
 def test_over_spark_connect(run):

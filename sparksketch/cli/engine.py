@@ -6,6 +6,7 @@ import importlib.util
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping
@@ -27,6 +28,7 @@ _EMBEDDED = {
     "spark.driver.host": "127.0.0.1",
     "spark.connect.grpc.binding.address": "127.0.0.1",
     "spark.ui.enabled": "false",
+    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",  # rows go through Python; the JVM need only start fast
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
 }
 
@@ -84,12 +86,16 @@ class Engine:
         builder = builder.remote(self.url) if self.remote else builder.master(self.url).appName("sparksketch")
         for name, value in {**settings, **self.settings}.items():
             builder = builder.config(name, value)
+        on_interrupt = signal.getsignal(signal.SIGINT)
         try:
             spark = builder.getOrCreate()
         except Exception as error:
             if re.search("JAVA_GATEWAY_EXITED|getSubject is|UnsupportedClassVersion", str(error)):
                 raise SketchError(_why_not_started()) from error
             raise
+        # PySpark's own handler calls the JVM in the middle of another call, and Ctrl-C is then lost in a retry.
+        if signal.getsignal(signal.SIGINT) is not on_interrupt:
+            signal.signal(signal.SIGINT, on_interrupt)
         try:
             yield ss.setup(spark, sql=False, ship=not self.shares_files)
         finally:
@@ -113,11 +119,9 @@ def _why_not_started() -> str:
 
 def _check_reachable(url: str) -> None:
     """The client would retry a server that is down for ten minutes, in silence."""
-    from importlib import import_module
-
-    client = import_module("pyspark.sql.connect.client")
+    client = importlib.import_module("pyspark.sql.connect.client")
     builder = getattr(client, "DefaultChannelBuilder", client.ChannelBuilder)(url)
-    grpc = import_module("grpc")
+    grpc = importlib.import_module("grpc")
     with builder.toChannel() as channel:
         try:
             grpc.channel_ready_future(channel).result(timeout=10)
