@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sparksketch.errors import EmptySketchError, FormatError, MergeError, SketchError
+from sparksketch.errors import EmptySketchError, FormatError, MergeError, MissingDependencyError, SketchError
 
 if TYPE_CHECKING:
     from sparksketch.sketches.base import Sketch
@@ -30,6 +30,7 @@ __all__ = [
     "KllSketch",
     "KsResult",
     "MergeError",
+    "MissingDependencyError",
     "ParquetScan",
     "ReqSketch",
     "Sketch",

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -24,6 +26,15 @@ class MergeError(SketchError):
 
 class MissingDependencyError(SketchError, ImportError):
     """An optional package is not installed."""
+
+
+@contextmanager
+def blaming(place: str) -> Iterator[None]:
+    """Put where it happened in front of an error's message."""
+    try:
+        yield
+    except SketchError as error:
+        raise type(error)(f"{place}: {error}") from None
 
 
 def whole_number(name: str, value: Any, low: int, high: int) -> int:

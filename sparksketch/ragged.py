@@ -215,9 +215,12 @@ class Ragged:
             return self.like(self.values[self.argsort()])
         if len(self) == 1:
             return self.like(np.sort(self.values, kind="stable" if runs else None))
-        values = self.values.copy()
+        values = self.values
         for place, matrix, mask in self._matrices(rows):
             matrix.sort(axis=1, kind="stable" if runs and matrix.shape[1] > NETWORK else None)
+            if place is Ellipsis:
+                return self.like(matrix[mask])
+            values = values.copy() if values is self.values else values
             values[place] = matrix[mask]
         return self.like(values)
 
@@ -244,20 +247,26 @@ class Ragged:
         Each comes with the place of its values in `values`, and with the index that leaves out the padding.
         """
         counts = self.counts if rows is None else self.counts * rows
+        widest = self.counts.max(initial=0)
+        if 0 < widest <= NETWORK and widest * len(self) <= 3 * counts.sum():  # little is wasted on one matrix
+            yield ..., *self._padded(self.values, self.counts)
+            return
         for index in np.flatnonzero(counts > _LONG_ROW):
             yield slice(*self.offsets[index : index + 2]), self.row(index)[None, :].copy(), 0
         grade = np.frexp(counts - 1)[1] * ((counts > 1) & (counts <= _LONG_ROW))
-        dtype = self.values.dtype
-        padding = np.inf if dtype.kind == "f" else np.iinfo(dtype).max
         for wanted in np.flatnonzero(np.bincount(grade)[1:]) + 1:
             chosen = grade == wanted
             lengths = counts[chosen]
             most = lengths.sum() * 4 > len(self.values)
             place = self.spread(chosen) if most else ranges(self.starts[chosen], lengths)
-            mask = np.arange(lengths.max(), dtype=np.int16) < lengths.astype(np.int16)[:, None]
-            matrix = np.full(mask.shape, padding, dtype)
-            matrix[mask] = self.values[place]
-            yield place, matrix, mask
+            yield place, *self._padded(self.values[place], lengths)
+
+    @staticmethod
+    def _padded(values: Array, lengths: Array) -> tuple[Array, Array]:
+        mask = np.arange(lengths.max(), dtype=np.int16) < lengths.astype(np.int16)[:, None]
+        matrix = np.full(mask.shape, np.inf if values.dtype.kind == "f" else np.iinfo(values.dtype).max, values.dtype)
+        matrix[mask] = values
+        return matrix, mask
 
     def search(self, rows: Array, needles: Array, *, right: bool) -> Array:
         """`searchsorted` of each needle in its own non-empty row, as an index into `values`."""

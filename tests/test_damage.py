@@ -81,3 +81,16 @@ def test_a_newer_format_says_to_upgrade():
     stored = make("kll", [1]).to_bytes()
     with pytest.raises(ss.FormatError, match=r"version 2.*upgrade sparksketch"):
         ss.from_bytes(stored[:2] + b"\2" + stored[3:])
+
+
+def test_the_size_limit_holds_both_ways(monkeypatch):
+    sketch = make("kll", ["x" * 1000])
+    stored = sketch.to_bytes()
+    monkeypatch.setattr("sparksketch.sketches.storage.MAX_BYTES", 1000)
+    for attempt in (
+        sketch.to_bytes,
+        lambda: ss.from_bytes(stored),
+        lambda: ss.from_datasketches(stored[16:], "string"),
+    ):
+        with pytest.raises(ss.FormatError, match="past the limit"):
+            attempt()

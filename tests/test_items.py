@@ -11,6 +11,8 @@ import pytest
 from helpers import ITEMS, UTC, digest_kinds, every_kind, every_type, leveled_kinds, make
 
 import sparksketch as ss
+from sparksketch.grouped.results import exactly
+from sparksketch.items.types import item_type
 
 
 @leveled_kinds
@@ -67,6 +69,7 @@ def test_one_at_a_time_equals_all_at_once(dtype):
         (pa.array([Decimal("9.5"), Decimal("1.5"), None], pa.decimal128(3, 1))[1:], "decimal(3,1)", Decimal("1.5")),
         ([Decimal("1.25")], "decimal(18,2)", Decimal("1.25")),
         (pa.scalar(3), "bigint", 3),
+        (list(np.array(["2020-01-02"], "M8[D]")), "date", dt.date(2020, 1, 2)),
     ],
     ids=lambda value: type(value).__name__,
 )
@@ -86,6 +89,10 @@ def test_the_first_update_sets_the_type(values, dtype, largest):
         ("float", [1e39], "1e\\+39 exactly"),
         ("decimal(4,2)", [Decimal("1.234")], "1.234 exactly"),
         ("decimal(4,2)", [100], "100 exactly"),
+        ("decimal(18,0)", [Decimal("12345678901234567.0001")], "567.0001 exactly"),
+        ("bigint", [Decimal(2**63)], "exactly"),
+        ("date", np.array([2**40], "M8[D]"), "million years"),
+        (None, [dt.date(2024, 1, 1), 5], "all dates"),
         ("double", ["1"], "double cannot take string"),
         ("timestamp", [dt.datetime(2020, 1, 1)], "timestamp cannot take timestamp_ntz"),
         ("timestamp_ntz", np.array([1], "M8[ns]"), "exactly"),
@@ -131,6 +138,7 @@ def test_other_types_are_refused(dtype):
     [
         [-np.inf, -1e300, -(2.0**63), -1.0, -0.5, 2.0**53, 2.0**63, 6.999999999, 1e300, np.inf],
         [-(2**63), -1, 0, 7, 2**53, 2**53 + 1, 2**63 - 1],
+        [Decimal("-1e30"), Decimal("-1.5"), Decimal(7), Decimal("9007199254740992.000000000001"), Decimal("1e30")],
         [Decimal("-1.00000"), Decimal("2.49999"), Decimal("2.50000"), Decimal("7.00000")],
     ],
 )
@@ -170,3 +178,27 @@ def test_extreme_integers_survive_padding(kind):
     assert sketch.quantile([0.25, 0.75]).tolist() == (
         [-(2**63), 2**63 - 1] if kind[1:] != "digest" else [-(2.0**63), 2.0**63]
     )
+
+
+def test_wide_decimals_do_not_pass_through_a_double():
+    big = 1234567890123456789
+    assert make("kll", pa.array([Decimal(big), None], pa.decimal128(20, 0)), dtype="bigint").max == big
+    assert make("kll", [1], [Decimal(big)]).n == big
+    prices = [Decimal(f"1234567890123456.0{i}") for i in (1, 2, 3)]
+    assert make("kll", prices).rank(pa.array(prices, pa.decimal128(38, 18)), natural=True).tolist() == [1, 2, 3]
+
+
+def test_a_histogram_counts_extremes_that_doubles_miss():
+    nanoseconds = [1700000000000000001, 1700000000400000000, 1700000001000000001]
+    assert make("kll", nanoseconds).histogram(2)[0].tolist() == [2, 1]
+    assert make("kll", [1, 3, 4]).histogram(iter([0, 2, 4]))[0].tolist() == [1, 2]
+
+
+def test_a_decimal_is_given_as_a_double_up_to_15_significant_digits():
+    dtype = item_type("decimal(18,6)")
+    assert exactly(dtype, np.array([2 * 10**15, 123456789012345000]), pa.float64()).to_pylist() == [
+        2e9,
+        123456789012.345,
+    ]
+    with pytest.raises(ss.SketchError, match="would alter"):
+        exactly(dtype, np.array([123456789012345600]), pa.float64())

@@ -86,6 +86,7 @@ def test_answers_have_the_shape_of_the_question(gapped):
         (lambda s: s.update(np.inf).histogram(), "finite"),
         (lambda s: s.boundaries(1.5), "parts"),
         (lambda s: s.rank_bounds(0.5, 0), "num_std"),
+        (lambda s: s.rank_bounds(0.5, [1, 2]), "num_std"),
         (lambda s: ss.ks_test(s, s, alpha=1), "alpha"),
         (lambda s: ss.ks_test(s, make("kll", ["a"])), "double.*string"),
         (lambda s: make("kll", ["a"]).quantile(0.5, "linear"), "linear.*string"),

@@ -129,10 +129,12 @@ def test_filters_select_what_spark_selects(spark, settings, table):
         "x > 190",
         "x <> 50.5 AND x <= 60",
         "not x < 199",
+        "x = 'NaN' or (x < 'NaN' and id < 103)",
         "name IN ('it\\'s', 'c') AND ok",
         "name NOT IN ('b', null)",
         "id < 102.5 or id >= 397.5 or id = 200.5",
         "price > 3.955 and ok = false",
+        "price < 1e9 and price <> 1.005 and id > -1e30 and price <= 1.03",
         "at < '1970-01-05 15:00:00'",
     ]
     frame = spark.read.parquet(str(table))

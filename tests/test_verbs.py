@@ -167,7 +167,20 @@ def test_criteria_and_result_types(spark):
 def test_describe(spark):
     data = spark.range(1, 101).selectExpr("id % 2 AS k", "id AS n", "id / 2 AS x", "chr(97 + id % 3) AS s", "0.5 AS w")
     described = ss.describe(data.drop("w"), by="k")
-    assert described.columns == ["k", "column", "count", "min", "p25", "p50", "p75", "p90", "p95", "p99", "p99_9", "max"]
+    assert described.columns == [
+        "k",
+        "column",
+        "count",
+        "min",
+        "p25",
+        "p50",
+        "p75",
+        "p90",
+        "p95",
+        "p99",
+        "p99_9",
+        "max",
+    ]
     assert rows(described.select("k", "column", "count", "p50", "max")) == [
         (0, "n", 50, 50, 100), (0, "x", 50, 25, 50), (1, "n", 50, 49, 99), (1, "x", 50, 24.5, 49.5),
     ]  # fmt: skip
@@ -189,6 +202,7 @@ def test_compare(spark):
     assert rows(ss.compare(before, before, "v").select("distance", "differs")) == [(0, False)]
 
 
+@pytest.mark.slow
 def test_a_thousand_columns_in_one_pass(spark):
     data = spark.range(0, 400, 1, 2).selectExpr(*(f"id + {i} AS x{i}" for i in range(1000)))
     described = ss.describe(data, ranks=0.5, memory="4m")
@@ -248,12 +262,14 @@ def test_settings_change_no_answer(spark, settings):
         (lambda d: ss.quantiles(d, "v", 0.5, criterion="nearest"), "criterion.*nearest"),
         (lambda d: ss.quantiles(d, "text", 0.5, criterion="linear"), "linear.*string"),
         (lambda d: ss.quantiles(d, "s", 0.5, weight="v"), "no weight"),
+        (lambda d: ss.compare(d, d, "s", using=ss.TDigest()), "no weight or using"),
         (lambda d: ss.describe(d.select("text")), "no numeric"),
         (lambda d: ss.compare(d, d, "v", alpha=5), "alpha"),
         (lambda d: ss.compare(d, d.withColumn("k", F.lit("a")), "v", "k"), "'k' is bigint on one side and string"),
         (lambda d: ss.with_rank(d, "v", name="K"), "name"),
         (lambda d: ss.with_rank(d, "text", against=make("kll", [1.0])), "'text'.*double.*string"),
         (lambda d: ss.with_rank(d, "v", "k", against=d.select("s")), "against.*no column 'k'"),
+        (lambda d: ss.with_rank(d, "v", ["k", "text"], {1: make("kll", [1])}), "keys of against.*k:bigint"),
         (lambda d: ss.with_bucket(d, "v", 0), "buckets"),
         (lambda d: SF.sketch_quantile("s", 1.5), "rank.*1.5"),
         (lambda d: SF.sketch_quantiles("s", [0.5, -1]), "rank.*-1"),

@@ -3,10 +3,12 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
-from helpers import GRID, assert_within_bound, every_kind, make, rank_errors, true_rank
+from helpers import GRID, assert_within_bound, every_kind, leveled_kinds, make, rank_errors, true_rank
 
 import sparksketch as ss
+from sparksketch.grouped import query
 
 
 @every_kind
@@ -120,3 +122,32 @@ def test_exporting_fractional_weights_must_be_asked_for(kind):
         exported.rank([1, 2, 4]) == pytest.approx([0.2, 0.7, 1], abs=1 / 128 if kind == "classic" else 1e-9)
         and 2**40 <= exported.n <= 2**41
     )
+
+
+@pytest.mark.parametrize("seed", range(25, 45))
+def test_an_hdigest_keeps_heavy_ties_through_a_change_of_unit(seed):
+    random = np.random.default_rng(seed)
+    sizes, ties = random.choice([30, 300, 900], 4), [20, 21, 40]
+    parts = [np.where(random.random(n) < 0.7, random.choice(ties, n), random.integers(0, 200, n)) for n in sizes]
+    digest = ss.HDigest().merge(*(ss.HDigest().update(part, 0.1) for part in parts))
+    shares = [np.mean(np.concatenate(parts) == tie) for tie in ties]
+    assert digest.rank(ties) - digest.rank(ties, "exclusive") == pytest.approx(shares, abs=0.02)
+
+
+@every_kind
+def test_one_item_that_outweighs_the_others(kind):
+    assert make(kind, np.arange(100.0), 0.5).update([50.0], [1e15]).quantile([0.1, 0.5, 0.9]).tolist() == [50] * 3
+    sketch = ss.from_bytes(make(kind, [*range(100), 50.5, 60.5], [*[1] * 100, 2**58, 2**58]).to_bytes())
+    assert sketch.quantile([0.3, 0.6]).tolist() == [50.5, 60.5]
+    assert sketch.quantile([0, 1], "linear").tolist() == [0, 99]
+
+
+@leveled_kinds
+def test_an_item_lighter_than_the_unit_makes_a_sketch_inexact(kind):
+    assert not make(kind, [1.0, 2.0], 1e-3).merge(make(kind, [0.0, 9.0], 1e10)).is_exact
+
+
+def test_equal_fractions_fill_buckets_evenly():
+    sketch, values = make("tdigest", range(100), 0.1), pa.array(range(100))
+    buckets = query.rank(query.Sketches.decode(pa.array([sketch.to_bytes()] * 100)), values, buckets=10)
+    assert buckets.to_pylist() == [i // 10 + 1 for i in range(100)]

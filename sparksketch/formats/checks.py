@@ -25,7 +25,8 @@ def ordinary(items: Array) -> Array:
     """The items with no NaN among them, and -0.0 as 0.0."""
     if items.dtype.kind != "f" or not len(items):
         return items
-    require(not np.count_nonzero(np.isnan(items)), "an item is NaN; is the item type right?")
+    with np.errstate(invalid="ignore"):
+        require(not np.isnan(items.min()), "an item is NaN; is the item type right?")
     return items + items.dtype.type(0)
 
 

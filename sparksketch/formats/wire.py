@@ -105,6 +105,9 @@ class Reader:
     def _cut(self, starts: Array, ends: Array) -> Array:
         if len(starts) == 1:
             return self._data[starts[0] : ends[0]].copy()
+        if 0 < (width := int(ends[0] - starts[0])) <= 64 and (ends - starts == width).all():
+            fields = np.ndarray(len(self._data) - width + 1, f"V{width}", self._data, strides=1)
+            return fields[starts].view(np.uint8)
         # Seen as one binary array of wanted and unwanted stretches in turn, Arrow copies each by memcpy.
         stretches = _binary(self._data, np.stack([starts, ends], axis=1).ravel())
         return from_arrow(stretches.take(np.arange(0, len(stretches), 2))).values

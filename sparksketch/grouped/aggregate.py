@@ -13,7 +13,7 @@ from sparksketch.errors import SketchError
 from sparksketch.grouped.build import DEFAULT_MEMORY, Builder, batch_of, sketch_rows
 from sparksketch.grouped.column import SketchColumn, byte_lengths, scatter
 from sparksketch.grouped.merge import Merger
-from sparksketch.items.types import item_type
+from sparksketch.items.types import UNTYPED, item_type, type_of_arrow
 from sparksketch.items.values import as_arrow, valid_mask
 from sparksketch.items.weights import clean_weights
 from sparksketch.sketches import storage, thinning
@@ -35,13 +35,13 @@ def template_of(kind: pa.Array | None, k: pa.Array | None) -> Sketch:
 
 def sketch_group(template: Sketch, values: pa.Array, weights: pa.Array | None = None) -> bytes:
     """One sketch of a whole group. Rows come in shuffle order, which must not show in the bytes."""
-    if weights is not None and not pa.types.is_null(weights.type) and not pa.types.is_null(values.type):
-        order = pc.sort_indices(pa.table({"v": values, "w": weights}), [("v", "ascending"), ("w", "ascending")])
-        values, weights = values.take(order), weights.take(order)
-    elif len(values) >= thinning.LONG and not pa.types.is_null(values.type):  # shorter ones are sorted anyway
+    typed, clean = type_of_arrow(values.type) != UNTYPED, None if weights is None else clean_weights(weights)
+    if typed and clean is not None:
+        order = pc.sort_indices(pa.table({"v": values, "w": clean}), [("v", "ascending"), ("w", "ascending")])
+        values, clean = values.take(order), clean[order.to_numpy()]
+    elif typed and len(values) >= thinning.LONG:  # shorter ones are sorted anyway
         values = values.take(pc.array_sort_indices(values))
-    clean = None if weights is None else clean_weights(weights)
-    bank = sketch_rows(template, values, clean, None, np.array([len(values)]))
+    (bank,) = sketch_rows(template, values, clean, None, np.array([len(values)]))
     return storage.encode(template._family, bank).values.tobytes()
 
 

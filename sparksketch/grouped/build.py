@@ -10,17 +10,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.bank import STRING_OVERHEAD, Bank
+from sparksketch.errors import blaming
 from sparksketch.formats import wire
-from sparksketch.grouped.column import SLAB_BYTES, blaming, byte_lengths
+from sparksketch.grouped.column import SLAB_BYTES, byte_lengths
 from sparksketch.grouped.keys import group, plain
 from sparksketch.items.types import UNTYPED, ItemType, type_of_arrow
 from sparksketch.items.values import as_arrow, clean
 from sparksketch.items.weights import clean_weights, counted
-from sparksketch.ragged import Array, Ragged, offsets_of, ranges, slabs
+from sparksketch.ragged import Array, Ragged, offsets_of, slabs
 from sparksketch.sketches import storage
 from sparksketch.sketches.base import Sketch
 
-DEFAULT_MEMORY = 128 << 20
+DEFAULT_MEMORY = 160 << 20
 
 
 def item_type_for(template: Sketch, source: ItemType) -> ItemType:
@@ -30,18 +31,24 @@ def item_type_for(template: Sketch, source: ItemType) -> ItemType:
     return dtype
 
 
-def sketch_rows(template: Sketch, values: pa.Array, weights: Array | None, order: Array | None, sizes: Array) -> Bank:
-    """A sketch of each group, where `order` and `sizes` come from `group`."""
+def _cuts(sizes: Array) -> list[slice]:
+    return list(slabs(8 * sizes + 64, SLAB_BYTES))
+
+
+def sketch_rows(
+    template: Sketch, values: pa.Array, weights: Array | None, order: Array | None, sizes: Array
+) -> list[Bank]:
+    """A sketch of each group, in a bank for each slab of groups. `order` and `sizes` come from `group`."""
     dtype = item_type_for(template, type_of_arrow(values.type))
     items, present = clean(values, dtype)
     banks, offsets = [], offsets_of(sizes)
-    for some in slabs(8 * sizes + 64, SLAB_BYTES):
+    for some in _cuts(sizes):
         span = slice(offsets[some.start], offsets[some.stop])
         rows = span if order is None else order[span]
         kept, kept_weights, mask = counted(items[rows], *(None if a is None else a[rows] for a in (present, weights)))
         counts = sizes[some] if mask is None else Ragged(mask, sizes[some]).sums()
         banks.append(template._family.build(dtype, template.k, Ragged(kept, counts), kept_weights, template.seed))
-    return Bank.stack(banks)
+    return banks
 
 
 @dataclass
@@ -56,17 +63,18 @@ class _Partial:
 class Builder:
     """Takes batches of keys, then value columns, then a weight if there is one; gives keys and sketches.
 
-    Rows are buffered up to a quarter of the budget, grouped and sketched. The sketches are held, and merged
+    Rows are buffered up to half of the budget, grouped and sketched. The sketches are held, and merged
     when they fill the rest; if that does not free half of it they are given out early. All cuts follow from
     the rows alone, not from how they were batched, so the result does too.
     """
 
     def __init__(self, template: Sketch, keys: int, names: Sequence[str], weight: str | None, memory: int) -> None:
         self._template, self._keys, self._names, self._weight = template, keys, names, weight
-        self._buffer_limit, self._held_limit = memory // 4, memory - memory // 4
+        self._buffer_limit, self._held_limit = memory // 2, memory // 2
         self._buffer: list[pa.RecordBatch] = []
         self._buffered = 0
         self._held: list[_Partial] = []
+        self._repeats = False  # whether a key may be held more than once
 
     def run(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
@@ -115,7 +123,9 @@ class Builder:
         for name in self._names:
             with blaming(f"column {name!r}"):
                 banks.append(sketch_rows(self._template, as_arrow(columns.pop(0)), weights, order, sizes))
-        self._held.append(_Partial(keys, banks))
+        self._repeats = bool(self._held)
+        for some, *slab in zip(_cuts(sizes), *banks, strict=True):
+            self._held.append(_Partial([key[some] for key in keys], slab))
 
     def _make_room(self) -> Iterator[pa.RecordBatch]:
         merged = self._merged()
@@ -131,8 +141,11 @@ class Builder:
     def _merged(self) -> Iterator[_Partial]:
         """Empty the held sketches, merged by key, a slab at a time."""
         held, self._held = self._held, []
-        if not held:
+        if not (held and self._repeats):
+            while held:
+                yield held.pop()
             return
+        self._repeats = False
         keys = [pa.concat_arrays(arrays) for arrays in zip(*(partial.keys for partial in held), strict=True)]
         banks = []
         while held[0].banks:
@@ -143,7 +156,7 @@ class Builder:
         offsets = offsets_of(sizes)
         costs = sum(8 * bank.retained + 64 for bank in banks)
         for some in slabs(Ragged(np.take(costs, order), sizes).sums(), SLAB_BYTES * min(len(banks), 8)):
-            parts = order[ranges(offsets[some], sizes[some])]
+            parts = order[offsets[some.start] : offsets[some.stop]]
             merged = []
             for name, bank in zip(self._names, banks, strict=True):
                 with blaming(f"column {name!r}"):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,15 +23,6 @@ from sparksketch.sketches.storage import Found
 
 # Work on this many bytes at a time stays in the processor's cache, and its temporaries stay small.
 SLAB_BYTES = 2 << 20
-
-
-@contextmanager
-def blaming(place: str) -> Iterator[None]:
-    """Put where it happened in front of an error's message."""
-    try:
-        yield
-    except SketchError as error:
-        raise type(error)(f"{place}: {error}") from None
 
 
 def byte_lengths(array: pa.Array | pa.ChunkedArray) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -10,9 +11,10 @@ import pyarrow.compute as pc
 
 from sparksketch.formats import wire
 from sparksketch.items.values import as_arrow, valid_mask
-from sparksketch.ragged import Array, Ragged
+from sparksketch.ragged import Array, Ragged, offsets_of
 
-_COUNTING_SORT = 4096  # Arrow sorts a range this small by counting
+_COUNTING_BITS = 12
+_COUNTING_SORT = 1 << _COUNTING_BITS  # Arrow sorts a range this small by counting, three times as fast as NumPy
 
 
 def group(keys: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> tuple[Array | None, Array]:
@@ -20,18 +22,25 @@ def group(keys: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> tuple[Array 
     if not keys:
         return None, np.array([rows])
     codes, bound = _joint_codes(keys)
-    sizes = np.bincount(codes)
-    sizes = sizes[sizes > 0]
+    counts = np.bincount(codes)
+    sizes = counts[counts > 0]
     if len(sizes) == 1:
         return None, sizes
     if bound <= _COUNTING_SORT:
-        return pc.array_sort_indices(pa.array(codes)).to_numpy().view(np.int64), sizes
-    # NumPy's stable sort is a radix sort for up to 16 bits, and several times slower for more.
-    order = codes.astype(np.uint16).argsort(kind="stable")
-    if bound > 1 << 16:
-        high = (codes >> 16).astype(np.uint8 if bound <= 1 << 24 else np.uint16)
-        order = order.take(high.take(order).argsort(kind="stable"))
+        return _counting_order(codes), sizes
+    # Two counting sorts, by the high bits and then within each of those, which fits in the processor's cache.
+    low = codes.astype(np.uint16) & np.uint16(_COUNTING_SORT - 1)
+    high = np.right_shift(codes, _COUNTING_BITS, out=np.empty(rows, np.int32), casting="unsafe")
+    order = _counting_order(high)
+    for start, stop in pairwise(np.unique(offsets_of(counts)[np.r_[: len(counts) : _COUNTING_SORT, -1]]).tolist()):
+        some = order[start:stop]
+        some[:] = some.take(_counting_order(low.take(some)))
     return order, sizes
+
+
+def _counting_order(numbers: Array) -> Array:
+    order = pc.array_sort_indices(pa.array(numbers))
+    return np.frombuffer(order.buffers()[1], np.int64, len(order))  # writable, unlike `to_numpy`
 
 
 def run_sizes(keys: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> Array:

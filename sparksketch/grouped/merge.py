@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, blaming, byte_lengths
+from sparksketch.errors import blaming
+from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, byte_lengths
 from sparksketch.grouped.keys import plain, run_sizes
 from sparksketch.items.values import as_arrow
 from sparksketch.ragged import Array, Ragged, offsets_of, slabs

@@ -193,9 +193,13 @@ def rank_bounds(sketches: Sketches, ranks: pa.Array, num_std: pa.Array | None = 
 def _positive(
     array: pa.Array | None, name: str, default: float, length: int, below: float = np.inf
 ) -> tuple[Array, Array]:
+    def check(numbers: Array) -> None:
+        for extreme in (numbers.min(initial=default), numbers.max(initial=default)):
+            check_positive(name, float(extreme), below)
+
     if array is None:
         return np.full(length, default), np.ones(length, bool)
-    return _numbers(array, name, lambda numbers: check_positive(name, np.unique(numbers), below))
+    return _numbers(array, name, check)
 
 
 def ks(first: Sketches, second: pa.Array, alpha: pa.Array | None = None) -> pa.Array:

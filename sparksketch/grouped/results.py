@@ -23,7 +23,7 @@ def exactly(dtype: ItemType, items: Array, result: pa.DataType) -> pa.Array:
     if wanted is not None and wanted.is_number and dtype.is_number:
         placed = place(array, wanted)
         # A decimal of up to 15 digits comes back from its nearest double.
-        blurred = dtype.kind == "decimal" and wanted.is_floating and (np.abs(items) >= 10**15).any()
+        blurred = dtype.kind == "decimal" and wanted.is_floating and _past_15_digits(np.abs(items))
         if not (placed.between.any() or blurred):
             return wanted.to_arrow(placed.items)
     suffix = "" if dtype.kind == "double" else f"_{dtype.kind}"
@@ -31,6 +31,10 @@ def exactly(dtype: ItemType, items: Array, result: pa.DataType) -> pa.Array:
         f"the result is {dtype}, and {wanted or 'decimal'} would alter it. Pass dtype='{dtype}'; in SQL, use the "
         f"function with {f'the suffix {suffix}' if suffix else 'no suffix'}, such as sketch_quantile{suffix}"
     )
+
+
+def _past_15_digits(unscaled: Array) -> bool:
+    return any(((unscaled >= 10 ** (14 + zeros)) & (unscaled % 10**zeros != 0)).any() for zeros in (1, 2, 3))
 
 
 def roughly(dtype: ItemType, items: Array, result: pa.DataType) -> pa.Array:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparksketch.errors import SketchError
+from sparksketch.errors import SketchError, blaming
 from sparksketch.grouped import query
 from sparksketch.grouped.build import Builder, batch_of
-from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, blaming, byte_lengths
+from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, byte_lengths
 from sparksketch.grouped.merge import Merger
 from sparksketch.grouped.query import Sketches
 from sparksketch.grouped.results import roughly

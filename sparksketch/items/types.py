@@ -79,7 +79,11 @@ class ItemType:
 
     def to_doubles(self, items: Array) -> Array:
         doubles = items.astype(np.float64, copy=False)
-        return doubles / 10.0**self.scale if self.scale else doubles
+        if not self.scale:
+            return doubles
+        if (np.abs(doubles) >= 2.0**53).any():  # converting and dividing would each round
+            return self.to_arrow(items).cast(pa.string()).cast(pa.float64()).to_numpy()
+        return doubles / 10.0**self.scale
 
     def to_arrow(self, items: Array, missing: Array | None = None) -> pa.Array:
         if self.kind == "decimal":

@@ -5,10 +5,12 @@ from __future__ import annotations
 import datetime
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparksketch.errors import SketchError
 from sparksketch.items.types import DOUBLE, FLOAT, MAX_DIGITS, UNTYPED, ItemType, type_of_arrow
@@ -43,11 +45,15 @@ def _from_python(values: Any, what: str, nan_is_null: bool) -> pa.Array:
         values = [values]
     elif not hasattr(values, "dtype"):
         values = list(values)
+        if values and isinstance(values[0], np.datetime64 | np.timedelta64):
+            values = np.array(values)
     if isinstance(values, np.ndarray):
         values = values.astype(values.dtype.newbyteorder("="), copy=False)
         kind = values.dtype.kind
         if kind in "Mm" and values.dtype.str[1:] != "M8[D]" and np.datetime_data(values.dtype)[0] != "ns":
             values = values.astype(f"{kind}8[us]")
+        elif values.dtype == "M8[D]" and (np.abs(values[~np.isnat(values)].view(np.int64)) >= 2**31).any():
+            raise SketchError(f"{what} must be dates within 5 million years of today")
         elif kind in "UT":
             values = values.astype(object)
     # NaN among objects stands for a missing value; among floats it is left for `clean`, which is faster.
@@ -67,8 +73,10 @@ def _from_python(values: Any, what: str, nan_is_null: bool) -> pa.Array:
 def _checked_times(objects: Any, array: pa.Array, what: str) -> pa.Array:
     """Arrow takes the first object's type for all, and would drop a zone, a time of day or nanoseconds in silence."""
     known = np.array(list(objects), object)[valid_mask(array)]
-    if len({(isinstance(value, datetime.datetime), getattr(value, "tzinfo", None) is None) for value in known}) > 1:
-        raise SketchError(f"{what} must be all dates, all times with a zone, or all times without one")
+    kinds = (datetime.datetime, datetime.date, datetime.timedelta)
+    forms = {(*(isinstance(value, k) for k in kinds), getattr(value, "tzinfo", None) is None) for value in known}
+    if len(forms) > 1:
+        raise SketchError(f"{what} must be all dates, all intervals, all times with a zone, or all times without one")
     if any(getattr(value, "nanosecond", 0) or getattr(value, "nanoseconds", 0) for value in known):
         finer = pa.duration("ns") if pa.types.is_duration(array.type) else pa.timestamp("ns", array.type.tz)
         return pa.array(objects, finer, from_pandas=True)
@@ -85,10 +93,8 @@ def _narrow(decimals: pa.Array) -> pa.Array:
 
 def unpack(array: pa.Array) -> tuple[ItemType, Array, int]:
     """The array's item type, its values in storage (NULL as a blank), and the digits after their point."""
-    if pa.types.is_decimal(array.type) and array.type.precision > MAX_DIGITS:
-        array = _narrow(array)
-        if array.type.precision > MAX_DIGITS:
-            array = array.cast(pa.string()).cast(pa.float64())
+    if _is_wide(array):  # by way of text, which rounds correctly
+        array = array.cast(pa.string()).cast(pa.float64())
     source = type_of_arrow(array.type)
     if source == UNTYPED:
         return source, np.zeros(len(array)), 0
@@ -96,10 +102,7 @@ def unpack(array: pa.Array) -> tuple[ItemType, Array, int]:
         text = array.cast(pa.large_string()).fill_null("")
         return source, text.to_numpy(zero_copy_only=False), 0
     if source.kind == "decimal":
-        array = array.cast(source.arrow)
-        words = np.frombuffer(array.buffers()[1] or b"", np.int64, 2 * (array.offset + len(array)))
-        unscaled = words[2 * array.offset :: 2]
-        return source, unscaled * valid_mask(array), source.scale
+        return source, _unscaled(array.cast(source.arrow)), source.scale
     if pa.types.is_float16(array.type):
         return source, array.to_numpy(zero_copy_only=False).astype(np.float32), 0
     digits = _TIME_DIGITS[array.type.unit] if source.kind.startswith(("time", "interval")) else 0
@@ -150,6 +153,8 @@ def check_comparable(source: ItemType, target: ItemType) -> None:
 
 def place(array: pa.Array, target: ItemType, *, rounded: bool = False) -> Placed:
     """Place values among items of `target`. With `rounded`, place their nearest doubles among doubles."""
+    if _is_wide(array) and target.kind in ("bigint", "decimal") and not rounded:
+        return _place_wide(array, target)
     source, raw, digits = unpack(array)
     check_comparable(source, target)
     present = valid_mask(array)
@@ -175,6 +180,32 @@ def place(array: pa.Array, target: ItemType, *, rounded: bool = False) -> Placed
     low, high = target.limits
     between = (between | under | (items < low) | (items > high)) & present
     return Placed(np.clip(items, low, high), present, between, under | (items < low), doubles)
+
+
+def _is_wide(array: pa.Array) -> bool:
+    return bool(pa.types.is_decimal(array.type) and array.type.precision > MAX_DIGITS)
+
+
+def _place_wide(array: pa.Array, target: ItemType) -> Placed:
+    """Decimals past 18 digits fit in no NumPy type, so Arrow rounds them."""
+    common = pa.decimal256(75, max(array.type.scale, target.scale))
+    try:
+        wide = array.cast(common).fill_null(pa.scalar(0, common))
+    except pa.ArrowInvalid:
+        raise SketchError(f"a {array.type} has too many digits to compare with {target}") from None
+    low, high = (pa.scalar(Decimal(limit).scaleb(-target.scale), common) for limit in target.limits)
+    under = pc.less(wide, low)
+    inside = pc.if_else(under, low, pc.if_else(pc.greater(wide, high), high, wide))
+    floor = pc.round(inside, target.scale, "down")
+    between, under = (mask.to_numpy(zero_copy_only=False) for mask in (pc.not_equal(floor, wide), under))
+    items = _unscaled(floor.cast(pa.decimal256(38, target.scale)).cast(pa.decimal128(38, target.scale)))
+    return Placed(items, valid_mask(array), between, under, as_doubles(array, "values"))
+
+
+def _unscaled(decimals: pa.Array) -> Array:
+    """The low words of 128-bit decimals, and 0 for NULL."""
+    words = np.frombuffer(decimals.buffers()[1] or b"", np.int64, 2 * (decimals.offset + len(decimals)))
+    return words[2 * decimals.offset :: 2] * valid_mask(decimals)
 
 
 def _floor_to_floating(source: ItemType, raw: Array, target: ItemType) -> tuple[Array, Array]:

@@ -11,8 +11,9 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
-from sparksketch.errors import SketchError
-from sparksketch.items.values import as_doubles, unpack, valid_mask
+from sparksketch.errors import SketchError, blaming
+from sparksketch.items.types import BIGINT
+from sparksketch.items.values import as_doubles, clean, valid_mask
 from sparksketch.ragged import Array, Ragged
 
 MAX_COUNT = 2**63 - 1
@@ -22,7 +23,8 @@ _RESOLUTION_BITS = 41
 def clean_weights(array: pa.Array) -> Array:
     """Weights as int64 or float64, with 0 for NULL."""
     if pa.types.is_integer(array.type) or (pa.types.is_decimal(array.type) and array.type.scale == 0):
-        weights = unpack(array)[1]
+        with blaming("weights"):
+            weights = clean(array, BIGINT)[0]
     else:
         weights = np.where(valid_mask(array), as_doubles(array, "weights"), 0.0)
     bad = ~((weights >= 0) & (weights < np.inf))

@@ -8,6 +8,7 @@ import operator
 import re
 from collections.abc import Callable
 from decimal import Decimal
+from fractions import Fraction
 from functools import reduce
 from typing import Any
 
@@ -143,7 +144,7 @@ class _Parser:
             if isinstance(value, str) and kind == INSTANT:
                 value = self._times([value])[0]
             elif isinstance(value, str) and pa.types.is_timestamp(kind):
-                value = pa.scalar(datetime.datetime.fromisoformat(value), kind)
+                value = pa.scalar(datetime.datetime.fromisoformat(value).replace(tzinfo=None), kind)
             elif isinstance(value, str) and not pa.types.is_decimal(kind):
                 value = pa.scalar(value).cast(kind)
             elif pa.types.is_decimal(kind):
@@ -152,12 +153,13 @@ class _Parser:
             raise SketchError(f"{value!r} is not a value of column {field.name!r}, which is {kind}") from None
         if pa.types.is_floating(kind):
             # In Spark NaN is above every number; in Arrow it is neither above nor below.
-            test = comparison(column, pa.scalar(float(value)) if isinstance(value, Decimal) else value)
+            value = value if isinstance(value, pa.Scalar) else pa.scalar(float(value))
+            if math.isnan(value.as_py()):
+                return comparison(column.is_nan().cast(pa.int8()), 1)
+            test = comparison(column, value)
             return test | column.is_nan() if comparison in (operator.gt, operator.ge, operator.ne) else test
-        if isinstance(value, Decimal) and pa.types.is_integer(kind):
-            if value != int(value) and comparison in (operator.eq, operator.ne):
-                return column != column if comparison is operator.eq else column == column  # NULL stays NULL
-            value = math.floor(value) if comparison in (operator.gt, operator.le) else math.ceil(value)
+        if isinstance(value, Decimal) and (pa.types.is_integer(kind) or pa.types.is_decimal(kind)):
+            return _compare_exactly(column, kind, comparison, value)
         return comparison(column, value)
 
     def _constant(self) -> Any:
@@ -170,6 +172,19 @@ class _Parser:
         if text is None:
             raise self._unexpected()
         return re.sub(r"\\(.)|'(')" if text[0] == "'" else r"\\(.)()", r"\1\2", text[1:-1])
+
+
+def _compare_exactly(column: pc.Expression, kind: pa.DataType, comparison: Any, value: Decimal) -> pc.Expression:
+    """Compare with a constant of the column's own type: Arrow's casts can round, or defeat its statistics."""
+    decimal = pa.types.is_decimal(kind)
+    scale, most = (kind.scale, 10**kind.precision - 1) if decimal else (0, 2 ** (kind.bit_width - 1) - 1)
+    units = Fraction(value) * 10**scale
+    whole = math.floor(units) if comparison in (operator.gt, operator.le) else math.ceil(units)
+    never_equal = whole != units and comparison in (operator.eq, operator.ne)
+    if never_equal or not -most - (not decimal) <= whole <= most:
+        # Every row compares as 0 does, but NULL stays NULL.
+        return column == column if comparison(0, units) else column != column
+    return comparison(column, pa.scalar(Decimal(f"{whole}e-{scale}") if decimal else whole, kind))
 
 
 def _any(tests: list[pc.Expression]) -> pc.Expression:

@@ -128,8 +128,8 @@ class Reader:
         known = guarantee(self.partition, index)
         fragment = ds.ParquetFileFormat().make_fragment(self.paths[index].as_py(), self.system, known)
         condition = self.condition
-        if re.search(r"invert\(|!=|xor\(|and_not", str(condition)):
-            # Statistics leave NaN out, and a negated comparison selects it.
+        if re.search(r"invert\(|!=|xor\(|and_not|is_in", str(condition)):
+            # Statistics leave NaN out, and a negated comparison or a set may select it.
             for name in self.condition_columns:
                 if pa.types.is_floating(self.schema.field(name).type):
                     condition = condition | pc.field(name).is_nan()

@@ -191,18 +191,20 @@ class Sketch:
     def histogram(self, bins: Any = 10) -> tuple[Array, Array]:
         """`(counts, edges)` as `numpy.histogram` gives them, for a number of bins or for their edges."""
         answers, _ = self._asked(0)
-        if is_scalar(bins):
-            count, bank = whole_number("bins", bins, 1, MOST_PARTS), answers.bank
-            ends = np.append(bank.low, bank.high)
-            if not (answers.kept.is_number and np.isfinite(ends := answers.kept.to_doubles(ends)).all()):
-                raise SketchError(f"equal bins need finite numbers, not {self.min!r} to {self.max!r}: give the edges")
-            widen = 0.5 * (ends[0] == ends[1])
-            bins = 2 * np.linspace((ends[0] - widen) / 2, (ends[1] + widen) / 2, count + 1)
-        elif len(self.cdf(bins)) < 3:
-            raise SketchError("bins must give at least two edges")
-        edges = as_arrow(bins, "bins")
-        below = self.rank(edges, "exclusive", natural=True)
-        return np.diff(np.append(below[:-1], self.rank(edges[-1:], natural=True))), np.asarray(bins)
+        if not is_scalar(bins):
+            edges = as_arrow(bins, "bins")
+            if len(self.cdf(edges)) < 3:
+                raise SketchError("bins must give at least two edges")
+            upto = np.append(self.rank(edges[:-1], "exclusive", natural=True), self.rank(edges[-1:], natural=True))
+            return np.diff(upto), edges.to_numpy(zero_copy_only=False).copy()
+        count, ends = whole_number("bins", bins, 1, MOST_PARTS), np.append(answers.bank.low, answers.bank.high)
+        if not (answers.kept.is_number and np.isfinite(ends := answers.kept.to_doubles(ends)).all()):
+            raise SketchError(f"equal bins need finite numbers, not {self.min!r} to {self.max!r}: give the edges")
+        widen = 0.5 * (ends[0] == ends[1])
+        edges = 2 * np.linspace((ends[0] - widen) / 2, (ends[1] + widen) / 2, count + 1)
+        # The outer edges are not looked up: as doubles they may miss min and max.
+        below = np.append(0, self.rank(edges[1:-1], "exclusive", natural=True))
+        return np.diff(below, append=self.n), edges
 
     def boundaries(self, parts: int) -> Array:
         """parts + 1 items, from min to max, that cut the weight evenly."""

@@ -62,6 +62,16 @@ def _sum(curves: Curve, sizes: Array) -> Curve:
     return curves
 
 
+def _rising(ranks: Ragged, n: Array) -> Array:
+    """Rounded ranks made to rise strictly and to end at n, where doubles or tiny weights made them collide."""
+    later = ranks.spread(ranks.offsets[1:] - 1) - np.arange(len(ranks.values))
+    latest = ranks.spread(n) - later
+    result = np.where(later > 0, np.minimum(ranks.values, latest), latest)
+    while len(stuck := np.flatnonzero((result[1:] <= result[:-1]) & (later[:-1] > 0))):
+        result[stuck + 1] = result[stuck] + 1
+    return result
+
+
 @dataclass(frozen=True)
 class HDigestFamily(DigestFamily):
     code = hdigest.FAMILY
@@ -120,18 +130,16 @@ class HDigestFamily(DigestFamily):
         under = np.maximum(above - 1, first[owner])
         chosen = np.where(aim - curves.upto[under] < curves.below[above] + 1 - aim, under, above)
         chosen[targets.starts], chosen[targets.offsets[1:] - 1] = first, last
-        # A value that several targets choose shows both ends of its run; the others are dropped below.
-        again = ~targets.like(chosen).changes()
-        aim = np.where(again, np.inf, np.where(np.roll(again, -1), 0, aim))
-        ranks = np.rint(np.clip(aim, curves.below[chosen] + 1, curves.upto[chosen]))
+        # A value that several targets choose shows both ends of its run.
+        opens = targets.like(chosen).changes()
+        closes = np.roll(opens, -1)
+        shown = opens | (closes & (curves.upto[chosen] - curves.below[chosen] >= 1.5))
+        aim = np.where(opens, np.where(closes, aim, 0), np.inf)
+        ranks = np.clip(aim, curves.below[chosen] + 1, curves.upto[chosen])[shown]
+        pairs = targets.like(curves.items.values[chosen]).filter(shown)
 
         n = np.where(head.total[rows] > 0, np.rint(total * (head.total[rows] > 0)).astype(np.int64), head.n[rows])
-        ranks = np.minimum(ranks.clip(1, np.nextafter(2.0**63, 0)).astype(np.int64), n[owner] - 1)
-        closing = (chosen == last[owner]) & again
-        closing[targets.offsets[1:] - 1] = True
-        ranks = np.where(closing, n[owner], ranks)
-        keep = targets.like(ranks).changes()
-        pairs, ranks = targets.like(curves.items.values[chosen]).filter(keep), ranks[keep]
+        ranks = _rising(pairs.like(np.floor(ranks + 0.5).clip(1, np.nextafter(2.0**63, 0)).astype(np.int64)), n)
         weights = np.diff(ranks, prepend=0)
         weights[pairs.starts] = ranks[pairs.starts]
         lengths = np.zeros(len(head), np.int64)

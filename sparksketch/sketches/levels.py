@@ -78,7 +78,10 @@ class LeveledFamily(Family):
         return view_of_levels(bank)
 
     def compact(self, head: Bank, parts: Bank, sizes: Array, shifts: Array, seed: int) -> Bank:
-        rows = _shifted(parts.levels, shifts) if shifts.any() else parts.levels
+        rows = parts.levels
+        if shifts.any():
+            rows = _shifted(parts.levels, shifts)
+            head = replace(head, exact=head.exact & ~Ragged(_loses_items(parts, shifts), sizes).reduce(np.logical_or))
         if len(sizes) < len(parts):
             rows = [_pooled(level, sizes) for level in rows]
         if head.total.any():
@@ -156,3 +159,15 @@ def _shifted(levels: list[Ragged], shifts: Array) -> list[Ragged]:
     cuts = new_level[order].searchsorted(np.arange(max(new_level.max(), 0) + 2))
     chosen = [order[start:end] for start, end in pairwise(cuts)]
     return [Ragged(values[index], np.bincount(owners[index], minlength=len(shifts))) for index in chosen]
+
+
+def _loses_items(parts: Bank, shifts: Array) -> Array:
+    """Which exact parts hold an item so light that all of its copies sink in `_shifted`."""
+    at_risk = parts.exact & (shifts < 0)
+    items, stays = Ragged.empty(len(parts), parts.low.dtype), Ragged.empty(len(parts), bool)
+    for h, level in enumerate(level.only(at_risk) for level in parts.levels):
+        items, stays = items.join(level), stays.join(level.like(level.spread(h + shifts >= 0)))
+    order = items.argsort()
+    opens = items.like(items.values[order]).changes()
+    survives = Ragged(stays.values[order], np.diff(np.flatnonzero(opens), append=len(opens))).reduce(np.logical_or)
+    return Ragged(~survives, items.like(opens).sums()).reduce(np.logical_or, False)

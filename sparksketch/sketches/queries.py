@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,7 @@ def check_ranks(ranks: Array, most: Any = 1) -> Array:
 
 
 def check_positive(name: str, value: Any, below: float = np.inf) -> Any:
-    numbers = np.atleast_1d(value)
-    if numbers.dtype.kind not in "iuf" or not ((numbers > 0) & (numbers < below)).all():
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < below):
         limit = "" if below == np.inf else f" and below {below}"
         raise SketchError(f"{name} must be a number above 0{limit}, not {value!r}")
     return value
@@ -86,11 +86,10 @@ class Answers:
     def quantiles(self, rows: Array, ranks: Array, criterion: str) -> Array:
         """Items at normalized ranks. Under `exclusive_strict` the caller leaves out rank 1."""
         n = self.bank.n[rows]
-        if criterion == "linear":
-            return self.quantiles_at(rows, snap(ranks * (n - 1), n) + 1, criterion)
-        items = self.quantiles_at(rows, snap(ranks * n, n), criterion)
+        linear, high = criterion == "linear", self.bank.high[rows]
+        items = self.quantiles_at(rows, snap(ranks * (n - linear), n) + linear, criterion)
         # Past 2**53 a double cannot say "all of the weight".
-        return np.where(ranks == 1, self.bank.high[rows], items)
+        return np.where(ranks == 1, self.kept.to_doubles(high) if linear else high, items)
 
     def quantiles_at(self, rows: Array, weights: Array, criterion: str) -> Array:
         """Items at natural ranks, in counts."""
@@ -108,8 +107,12 @@ class Answers:
         items = self.view.item(rows, weights, inclusive=True)
         below, upto = (self.view.weight(rows, items, inclusive=inclusive) for inclusive in (False, True))
         edge = np.where(weights - below < upto - weights, below, upto)
-        slack = np.where((self.bank.total > 0) & self.bank.exact, 4 * self.bank.retained, 0)[rows]
-        return np.where(np.abs(weights - edge) < slack, edge, weights)
+        return np.where(np.abs(weights - edge) < self._slack[rows], edge, weights)
+
+    @cached_property
+    def _slack(self) -> Array:
+        """The counts by which rounding may have moved a rank in an exact sketch."""
+        return np.where((self.bank.total > 0) & self.bank.exact, 4 * self.bank.retained, 0)
 
     def ranks(self, rows: Array, values: Placed, criterion: str) -> Array:
         """Normalized ranks."""
@@ -137,7 +140,7 @@ class Answers:
     def buckets(self, rows: Array, values: Placed, buckets: int) -> Array:
         """1 to `buckets`, by the weight below each value; so a bucket ends at one of `boundaries(buckets)`."""
         below, n = self.weights(rows, values, "exclusive"), self.bank.n[rows]
-        return np.minimum(np.floor(below * float(buckets) / n) + 1, buckets)
+        return np.minimum(np.floor((below + self._slack[rows]) * float(buckets) / n) + 1, buckets)
 
     def rank_bounds(self, rows: Array, ranks: Array, num_std: float | Array) -> tuple[Array, Array]:
         error = self.family.rank_error(self.bank, rows, ranks, num_std) * ~self.bank.exact[rows]

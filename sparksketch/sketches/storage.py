@@ -15,6 +15,7 @@ from sparksketch.items.types import UNTYPED, ItemType
 from sparksketch.ragged import Array, Ragged
 from sparksketch.sketches.family import Family
 
+MAX_BYTES = 1 << 30
 Families = Mapping[int, type[Family]]
 
 
@@ -27,7 +28,13 @@ class Found(NamedTuple):
 
 
 def encode(family: Family, bank: Bank) -> Ragged:
-    return wire.join([envelope.write(family.code, bank), *family.write(bank)])
+    return _within_limit(wire.join([envelope.write(family.code, bank), *family.write(bank)]))
+
+
+def _within_limit(data: Ragged) -> Ragged:
+    if len(data.values) > MAX_BYTES and data.counts.max() > MAX_BYTES:
+        raise FormatError(f"a sketch of {data.counts.max():,} bytes is past the limit of 1 GiB; shorten its strings")
+    return data
 
 
 def require_whole(totals: Array) -> None:
@@ -45,7 +52,7 @@ def encode_images(family: Family, bank: Bank, scaled: bool) -> Ragged:
 
 
 def decode(data: Ragged, families: Families) -> Iterator[Found]:
-    reader = Reader(data)
+    reader = Reader(_within_limit(data))
     heads = envelope.read(reader)
     for rows in _alike(envelope.kinds(heads)):
         code, dtype = int(heads["family"][rows[0]]), envelope.item_type(heads[rows[0]])
@@ -59,7 +66,7 @@ def decode(data: Ragged, families: Families) -> Iterator[Found]:
 def decode_images(data: Ragged, dtype: ItemType, families: Families) -> Iterator[Found]:
     if dtype == UNTYPED:
         raise SketchError("dtype is needed: a DataSketches image does not record its item type")
-    reader = Reader(data)
+    reader = Reader(_within_limit(data))
     if (reader.fork().one("S2") == envelope.MAGIC).any():
         raise FormatError("these bytes are a sparksketch sketch already, not a bare image: use from_bytes")
     start = reader.fork().one(">u4").astype(np.int64)

@@ -27,6 +27,7 @@ Batches: TypeAlias = Iterable[pa.RecordBatch]
 _MANY_PARTITIONS = 200
 _MANY_BYTES = 256 << 20
 _PARTITION_BYTES = 128 << 20
+_FEW_TASKS = 64
 
 
 def listed(columns: Columns, what: str) -> list[Any]:
@@ -59,7 +60,7 @@ def check_distinct(spark: SparkSession, names: Sequence[str]) -> None:
     fold, seen = same_name(spark), set()
     for name in names:
         if fold(name) in seen:
-            raise SketchError(f"the result would have two columns named {name!r}: drop one, or rename it with alias")
+            raise SketchError(f"the result would have two columns named {name!r}: drop or rename one")
         seen.add(fold(name))
 
 
@@ -147,8 +148,11 @@ class Input:
         )
 
     @property
-    def spark(self) -> SparkSession:
-        return self.source.sparkSession
+    def reducers(self) -> int | None:
+        """A small scan needs no more reducers than it has tasks, which are whole rounds over the cores already."""
+        if isinstance(self.source, ParquetScan) and self.source.num_tasks <= _FEW_TASKS:
+            return self.source.num_tasks
+        return None
 
     def map(self, function: Callable[[Batches], Iterator[pa.RecordBatch]], schema: T.StructType) -> DataFrame:
         """Run `function` over each partition's batches."""

@@ -12,10 +12,9 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from sparksketch.errors import SketchError, whole_number
+from sparksketch.errors import SketchError, blaming, whole_number
 from sparksketch.grouped import tasks
 from sparksketch.grouped.build import DEFAULT_MEMORY, item_type_for
-from sparksketch.grouped.column import blaming
 from sparksketch.items.types import ItemType, item_type
 from sparksketch.items.values import check_comparable
 from sparksketch.sketches.base import Sketch
@@ -63,6 +62,7 @@ class Partials:
     blanks: list[bytes]  # for each column, the sketch of no rows
     memory: int
     tree: bool
+    reducers: int | None  # None leaves their number to Spark
     whole_weights: bool = False  # known to be so
 
     @classmethod
@@ -85,7 +85,9 @@ class Partials:
         frame = data.map(build, schema_of([*data.key_types, *[T.BinaryType()] * len(names)]))
         tree = data.is_large(of_sketches=False) if tree is None else tree
         whole = weight is None or isinstance(weight.dataType, T.IntegralType)
-        return cls(frame, data.keys, data.key_types, names, list(answer_types), blanks, budget, tree, whole)
+        return cls(
+            frame, data.keys, data.key_types, names, list(answer_types), blanks, budget, tree, data.reducers, whole
+        )
 
     @classmethod
     def of_sketches(cls, data: Input, memory: int | str | None, tree: bool | None) -> Partials:
@@ -100,15 +102,14 @@ class Partials:
         noted = [item_type(f.metadata[ANSWER_TYPE]) if ANSWER_TYPE in f.metadata else None for f in data.values]
         names, blanks = [field.name for field in data.values], [of_kind().to_bytes()] * len(noted)
         tree = data.is_large(of_sketches=True) if tree is None else tree
-        return cls(frame, data.keys, data.key_types, names, noted, blanks, memory_budget(memory), tree)
+        return cls(frame, data.keys, data.key_types, names, noted, blanks, memory_budget(memory), tree, data.reducers)
 
     @classmethod
     def of_either(cls, data: Input, using: Any, memory: int | str | None, tree: bool | None) -> Partials:
         if not all(map(holds_sketches, data.values)):
             return cls.of_values(data, using, memory, tree)
-        if data.weight is not None:
-            raise SketchError(f"column {data.values[0].name!r} holds sketches already, so it takes no weight")
-        template(using)
+        if data.weight is not None or using is not None:
+            raise SketchError(f"column {data.values[0].name!r} holds sketches already, so it takes no weight or using")
         return cls.of_sketches(data, memory, tree)
 
     def answer_type(self, index: int) -> ItemType:
@@ -149,8 +150,8 @@ class Partials:
             frame = self._stage(branched, kinds_here, tasks.Encode([None] * len(self.names)), binaries)
             frame = frame.drop(f"c{len(keys)}").toDF(*self.frame.columns)
         if not keys:  # so that no input gives a row too
-            nothing = [F.lit(None).cast("binary") for _ in self.names]
-            frame = frame.union(frame.sparkSession.range(0, 1, 1, 1).select(*nothing))
+            nothing = ["CAST(NULL AS BINARY)"] * len(self.names)
+            frame = frame.union(frame.sparkSession.range(0, 1, 1, 1).selectExpr(*nothing))
         return self._stage(frame, self.key_types, finish, kinds)
 
     def _stage(
@@ -161,10 +162,12 @@ class Partials:
             # Only Spark knows which of these strings are equal, so it gives each group one spelling.
             spellings = (F.first(key).over(Window.partitionBy(*keys)).alias(f"c{i}") for i, key in enumerate(keys))
             frame = frame.select(*spellings, *sketches)
+        elif not keys:
+            frame = frame.repartition(1)
         else:
-            frame = frame.repartition(*keys) if keys else frame.repartition(1)
+            frame = frame.repartition(self.reducers, *keys) if self.reducers else frame.repartition(*keys)
         # The hash fixes the order in which a huge group is folded, whichever task's output arrives first.
-        ordered = frame.sortWithinPartitions(*keys, F.xxhash64(*sketches))
+        ordered = frame.withColumn("order", F.xxhash64(*sketches)).sortWithinPartitions(*keys, "order").drop("order")
         merge: Any = tasks.Merge(len(keys), self.names, self.memory, finish)
         return ordered.mapInArrow(merge, schema_of([*key_types, *kinds]))
 

@@ -16,10 +16,10 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from sparksketch.errors import SketchError, whole_number
+from sparksketch.errors import SketchError, blaming, whole_number
 from sparksketch.grouped import tasks
 from sparksketch.grouped.build import batch_of
-from sparksketch.grouped.column import SketchColumn, blaming
+from sparksketch.grouped.column import SketchColumn
 from sparksketch.items.types import ItemType
 from sparksketch.items.values import as_arrow, check_comparable
 from sparksketch.sketches.base import Sketch
@@ -129,12 +129,13 @@ def _stored(df: DataFrame, against: Any, keys: list[T.StructField], name: str, w
         entries = against.items() if isinstance(against, Mapping) else [((), against)]
         if not all(isinstance(sketch, Sketch) for _, sketch in entries):
             raise SketchError("the values of against must be sketches")
-        rows = [(*((key,) if len(keys) == 1 else key), sketch.to_bytes()) for key, sketch in entries]
-        fields = [
-            *(T.StructField(key.name, key.dataType) for key in keys),
-            T.StructField(name + SUFFIX, T.BinaryType()),
-        ]
-        against = df.sparkSession.createDataFrame(rows, T.StructType(fields))
+        fields = [T.StructField(key.name, key.dataType) for key in keys]
+        try:
+            rows = [(*((key,) if len(keys) == 1 else key), sketch.to_bytes()) for key, sketch in entries]
+            against = df.sparkSession.createDataFrame(rows, T.StructType(fields).add(name + SUFFIX, T.BinaryType()))
+        except (TypeError, ValueError) as error:
+            kinds = ", ".join(key.simpleString() for key in keys)
+            raise SketchError(f"the keys of against do not fit ({kinds}): {error}") from None
     with blaming("against"):
         check_data(against)
         fold = same_name(df.sparkSession)

@@ -23,7 +23,7 @@ from sparksketch.parquet.schema import INSTANT, column_types, find, partition_va
 from sparksketch.spark import compat
 from sparksketch.spark.types import spark_type
 
-_TASK_BYTES = 128 << 20
+_TASK_BYTES = 256 << 20
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -154,7 +154,7 @@ def _instants(spark: SparkSession, texts: Sequence[str | None]) -> pa.Array:
 
 
 def _task_count(spark: SparkSession, size: int) -> int:
-    """Whole rounds over the cores, of tasks that read at most about 128 MiB and are worth starting."""
+    """Whole rounds over the cores, of tasks that read at most about 256 MiB and are worth starting."""
     # A range has one split a core, and its plan says so over Spark Connect too.
     splits = re.search(r"splits=(\d+)", compat.plan_text(spark.range(1 << 30)))
     cores = int(splits[1]) if splits else 1

@@ -9,9 +9,8 @@ from typing import Any
 import pyarrow as pa
 from pyspark.sql import types as T
 
-from sparksketch.errors import SketchError
+from sparksketch.errors import SketchError, blaming
 from sparksketch.grouped import aggregate, query
-from sparksketch.grouped.column import blaming
 from sparksketch.grouped.query import Sketches
 from sparksketch.grouped.results import ANY_DECIMAL
 from sparksketch.grouped.tasks import Ask

@@ -4,7 +4,7 @@
 - `by`: keys, as in `groupBy`. Without keys the result is one row, for empty input too.
 - `using`: an empty sketch as the template, by default `KllSketch()`.
 - `weight`: a numeric column; a weight acts as that many repeats.
-- `memory`: a task's budget for buffered rows and held sketches, in bytes or as text; by default "128m".
+- `memory`: a task's budget for buffered rows and held sketches, in bytes or as text; by default "160m".
 - `tree`: whether to merge in two stages, so that no task gets all of a key. By default the input's size decides.
 """
 
@@ -21,9 +21,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from sparksketch.errors import SketchError
+from sparksketch.errors import SketchError, blaming
 from sparksketch.grouped import tasks
-from sparksketch.grouped.column import blaming
 from sparksketch.items.types import DOUBLE, MAX_DIGITS, ItemType, item_type
 from sparksketch.items.values import as_arrow, as_doubles, check_comparable
 from sparksketch.sketches.base import Sketch
@@ -162,14 +161,14 @@ def compare(
     Each side may hold values or sketches. A key with no values on one side gives NULLs.
     """
     check_positive("alpha", alpha, 1)
-    inputs = []
-    for data in (before, after):
-        name = column_or_its_sketches(data, column)
-        raw = not holds_sketches(Input.select(data, None, [name]).values[0])
-        inputs.append(Input.select(data, by, [name], weight if raw else None))
-    if weight is not None and all(side.weight is None for side in inputs):
-        raise SketchError("both sides hold sketches already, so they take no weight")
-    first, second = (Partials.of_either(side, using, memory, tree) for side in inputs)
+    sides = [(data, column_or_its_sketches(data, column)) for data in (before, after)]
+    raw = [not holds_sketches(Input.select(data, None, [name]).values[0]) for data, name in sides]
+    # `using` and `weight` are for a side with values. If there is none, they are refused.
+    options = [(using, weight) if is_raw or not any(raw) else (None, None) for is_raw in raw]
+    first, second = (
+        Partials.of_either(Input.select(data, by, [name], its_weight), its_template, memory, tree)
+        for (data, name), (its_template, its_weight) in zip(sides, options, strict=True)
+    )
     if first.answer_types[0] and second.answer_types[0]:
         with blaming(f"column {first.names[0]!r}"):
             check_comparable(second.answer_types[0], first.answer_types[0])
