@@ -1,0 +1,41 @@
+from __future__ import annotations
+
+import argparse
+import platform
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks import choosing, groups, memory, one_core, variations
+from benchmarks.harness import Bench
+
+SECTIONS = {
+    "one-core": one_core.run,
+    "choosing": choosing.run,
+    "groups": groups.run,
+    "context": groups.context,
+    "variations": variations.run,
+    "ranks": variations.ranks,
+    "memory": memory.run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Prints Markdown tables.")
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; by default all")
+    parser.add_argument("--rows", type=int, default=20_000_000, help="rows of the Spark workload")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each contender; the best counts")
+    parser.add_argument("--data", type=Path, help="a folder in which to keep the generated files between runs")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}")
+    packages = ", ".join(f"{name} {version(name)}" for name in ("pyspark", "numpy", "pyarrow", "datasketches"))
+    print(f"Python {platform.python_version()} on {platform.machine()}, {packages}")
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(options.data or Path(scratch), options.rows, options.repeats)
+        for name in options.sections or SECTIONS:
+            SECTIONS[name](bench)
+        bench.stop()
+
+
+main()

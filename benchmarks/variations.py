@@ -1,0 +1,66 @@
+"""String keys, many columns, other families, and ranks of rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+import sparksketch as ss
+from benchmarks.groups import FROM_FRAME, FROM_SCAN, KLL, contenders, report, warm_up
+from benchmarks.harness import Bench, checker, table
+
+WIDE = tuple(f"v{i}" for i in range(20))
+
+
+def wide(random: np.random.Generator, rows: int) -> dict[str, Any]:
+    return {"g1000": random.integers(0, 1000, rows), **{name: random.lognormal(size=rows) for name in WIDE}}
+
+
+def run(bench: Bench) -> None:
+    path = bench.files()
+    warm_up(bench, path)
+    cases = {
+        "1,000 string keys": (path, ["text"], ("v",), None),
+        "REQ, 1,000": (path, ["g1000"], ("v",), ss.ReqSketch()),
+        "REQ, 200,000": (path, ["g200000"], ("v",), ss.ReqSketch()),
+        "t-digest, 1,000": (path, ["g1000"], ("v",), ss.TDigest()),
+        "t-digest, 200,000": (path, ["g200000"], ("v",), ss.TDigest()),
+        "20 columns, 1,000": (bench.files(wide), ["g1000"], WIDE, None),
+    }
+    times = []
+    for files, by, columns, using in cases.values():
+        every = contenders(bench, files, by, columns, using)
+        chosen = {name: every[name] for name in (KLL, FROM_SCAN, FROM_FRAME)}
+        times.append(bench.race(chosen, checker(files, by, columns), 1 if columns == WIDE else None))
+    report("Variations", list(cases), times, [KLL])
+
+
+def ranks(bench: Bench) -> None:
+    frame = bench.spark.read.parquet(bench.files()).select("v", "g1000")
+
+    def moments(ranked: DataFrame) -> DataFrame:
+        # Of a lognormal value, the true rank is close to the normal CDF of its logarithm, here by a logistic fit.
+        truth = 1 / (1 + F.exp(-1.5976 * F.log("v") - 0.070566 * F.log("v") ** 3))
+        return ranked.agg(F.count("rank"), F.avg(F.abs(F.col("rank") - truth)), F.sum("g1000"))
+
+    def check(result: pa.Table) -> None:
+        count, error, _ = (column[0].as_py() for column in result.columns)
+        if count != bench.rows or error > 0.002 + 0.5 * (1000 / bench.rows) ** 0.5:
+            raise AssertionError(f"{count} ranks, off by {error} on average")
+
+    rows = []
+    for title, by in (("all rows", []), ("1,000 keys", ["g1000"])):
+        window = Window.partitionBy(*by).orderBy("v")
+        times = bench.race(
+            {
+                "theirs": lambda window=window: moments(frame.withColumn("rank", F.cume_dist().over(window))),
+                "ours": lambda by=by: moments(ss.with_rank(frame, "v", by)),
+            },
+            check,
+        )
+        rows.append([title, f"{times['theirs']:.1f}", f"{times['ours']:.1f}", f"{times['theirs'] / times['ours']:.2f}"])
+    table("Ranks of rows", ["Within", "`cume_dist()`, s", "`with_rank`, s", "Times as fast"], rows)
