@@ -42,7 +42,8 @@ def of_items(spark, dtype, items):
 
 def as_text(frame):
     names = [f"c{i}" for i in range(len(frame.columns))]
-    return rows(frame.toDF(*names).select(*(F.col(name).cast("string") for name in names)))
+    frame = frame.toDF(*names)
+    return rows(frame.select(*(F.hex(c) if kind == "binary" else F.col(c).cast("string") for c, kind in frame.dtypes)))
 
 
 @contextlib.contextmanager
