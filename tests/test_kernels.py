@@ -108,6 +108,31 @@ def test_grouping_many_keys_is_stable(distinct):
     assert np.array_equal(sizes, np.unique(numbers, return_counts=True)[1])
 
 
+@pytest.mark.parametrize("form", ["sparse", "short text", "long text", "decimal", "double"])
+def test_grouping_keys_too_many_for_one_hash_table(form):
+    numbers = np.random.default_rng(0).integers(0, 400_000, 300_001)
+    key = pa.array(numbers * (1 if form == "short text" else 10**11), mask=numbers % 1000 == 0)
+    key = key.cast(
+        {"sparse": pa.int64(), "decimal": pa.decimal128(30, 2), "double": pa.float64()}.get(form, pa.string()),
+        safe=False,
+    )
+    order, sizes = keys.group([key[1:]], 300_000)
+    labels = np.where(numbers % 1000 == 0, 0, numbers)[1:]
+    assert len(sizes) == len(np.unique(labels))
+    assert np.array_equal(labels[order], labels[order][Ragged(order, sizes).starts].repeat(sizes))
+
+
+@pytest.mark.parametrize("hot", [7, None])
+def test_grouping_with_a_hot_key(hot):
+    random = np.random.default_rng(0)
+    numbers = np.where(random.random(300_000) < 0.9, 7, random.integers(0, 9000, 300_000))
+    columns = [pa.array(numbers, mask=(numbers == 7) & (hot is None)), pa.repeat("same", len(numbers))]
+    order, sizes = keys.group(columns, len(numbers))
+    assert np.array_equal(order[: sizes[0]], np.flatnonzero(numbers == 7))
+    assert np.array_equal(numbers[order], numbers[order][Ragged(order, sizes).starts].repeat(sizes))
+    assert sorted(sizes) == sorted(np.unique(numbers, return_counts=True)[1])
+
+
 def test_all_nans_are_one_key_and_so_are_both_zeros():
     other_nan = np.array([0xFFF8000000000123], np.uint64).view(float)[0]
     assert sorted(keys.group([pa.array([np.nan, other_nan, 0.0, -0.0, None])], 5)[1]) == [1, 2, 2]

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.errors import SketchError
-from sparksketch.grouped.build import DEFAULT_MEMORY, Builder, batch_of, sketch_rows
+from sparksketch.grouped.build import DEFAULT_MEMORY, Builder, Values, batch_of
 from sparksketch.grouped.column import SketchColumn, byte_lengths, scatter
 from sparksketch.grouped.merge import Merger
 from sparksketch.items.types import UNTYPED, item_type, type_of_arrow
@@ -41,7 +41,7 @@ def sketch_group(template: Sketch, values: pa.Array, weights: pa.Array | None = 
         values, clean = values.take(order), clean[order.to_numpy()]
     elif typed and len(values) >= thinning.LONG:  # shorter ones are sorted anyway
         values = values.take(pc.array_sort_indices(values))
-    (bank,) = sketch_rows(template, values, clean, None, np.array([len(values)]))
+    bank = Values(template, values, clean).sketch(slice(None), np.array([len(values)]))
     return storage.encode(template._family, bank).values.tobytes()
 
 

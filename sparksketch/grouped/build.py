@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -31,24 +32,21 @@ def item_type_for(template: Sketch, source: ItemType) -> ItemType:
     return dtype
 
 
-def _cuts(sizes: Array) -> list[slice]:
-    return list(slabs(8 * sizes + 64, SLAB_BYTES))
+class Values:
+    """A column's values, cleaned once and then sketched a few groups at a time."""
 
+    def __init__(self, template: Sketch, values: pa.Array, weights: Array | None) -> None:
+        self._template, self._weights = template, weights
+        self._dtype = item_type_for(template, type_of_arrow(values.type))
+        self._items, self._present = clean(values, self._dtype)
 
-def sketch_rows(
-    template: Sketch, values: pa.Array, weights: Array | None, order: Array | None, sizes: Array
-) -> list[Bank]:
-    """A sketch of each group, in a bank for each slab of groups. `order` and `sizes` come from `group`."""
-    dtype = item_type_for(template, type_of_arrow(values.type))
-    items, present = clean(values, dtype)
-    banks, offsets = [], offsets_of(sizes)
-    for some in _cuts(sizes):
-        span = slice(offsets[some.start], offsets[some.stop])
-        rows = span if order is None else order[span]
-        kept, kept_weights, mask = counted(items[rows], *(None if a is None else a[rows] for a in (present, weights)))
-        counts = sizes[some] if mask is None else Ragged(mask, sizes[some]).sums()
-        banks.append(template._family.build(dtype, template.k, Ragged(kept, counts), kept_weights, template.seed))
-    return banks
+    def sketch(self, rows: Array | slice, sizes: Array) -> Bank:
+        """A sketch of the first sizes[0] of `rows`, one of the next sizes[1], and so on."""
+        present, weights = (None if array is None else array[rows] for array in (self._present, self._weights))
+        items, weights, mask = counted(self._items[rows], present, weights)
+        counts = sizes.copy() if mask is None else Ragged(mask, sizes).sums()
+        template = self._template
+        return template._family.build(self._dtype, template.k, Ragged(items, counts), weights, template.seed)
 
 
 @dataclass
@@ -57,23 +55,30 @@ class _Partial:
     banks: list[Bank]
 
     def __post_init__(self) -> None:
-        self.nbytes = sum(bank.nbytes for bank in self.banks) + int(np.sum(_row_costs(self.keys, len(self.banks[0]))))
+        self.rows = len(self.banks[0])
+        self.nbytes = sum(bank.nbytes for bank in self.banks) + int(_row_costs(self.keys, self.rows).sum())
+
+    def take(self, column: int, rows: Array) -> Bank:
+        """Some increasing rows of one column."""
+        adjacent = rows[-1] - rows[0] < len(rows)
+        return self.banks[column].take(slice(rows[0], rows[-1] + 1) if adjacent else rows)
 
 
 class Builder:
     """Takes batches of keys, then value columns, then a weight if there is one; gives keys and sketches.
 
-    Rows are buffered up to half of the budget, grouped and sketched. The sketches are held, and merged
-    when they fill the rest; if that does not free half of it they are given out early. All cuts follow from
-    the rows alone, not from how they were batched, so the result does too.
+    Rows are buffered up to half of the budget, grouped and sketched. The sketches are held, and merged when they
+    fill the other half; if that does not make room they are given out early. All cuts follow from the rows
+    alone, not from how they were batched, so the result does too.
     """
 
     def __init__(self, template: Sketch, keys: int, names: Sequence[str], weight: str | None, memory: int) -> None:
         self._template, self._keys, self._names, self._weight = template, keys, names, weight
-        self._buffer_limit, self._held_limit = memory // 2, memory // 2
+        self._half = memory // 2
         self._buffer: list[pa.RecordBatch] = []
         self._buffered = 0
         self._held: list[_Partial] = []
+        self._held_bytes = 0
         self._repeats = False  # whether a key may be held more than once
 
     def run(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -86,88 +91,114 @@ class Builder:
             return
         costs = _row_costs(batch.columns, batch.num_rows)
         cost = int(costs.sum()) if costs.strides[0] else int(costs[0]) * len(costs)
-        if self._buffered + cost < self._buffer_limit:
+        if self._buffered + cost < self._half:
             self._buffer.append(batch)
             self._buffered += cost
             return
         spent, start = offsets_of(costs), 0
-        while (stop := int(spent.searchsorted(spent[start] + self._buffer_limit - self._buffered))) <= len(costs):
+        while (stop := int(spent.searchsorted(spent[start] + self._half - self._buffered))) <= len(costs):
             self._buffer.append(batch.slice(start, stop - start))
-            self._flush()
             start = stop
-            if sum(partial.nbytes for partial in self._held) > self._held_limit:
-                yield from self._make_room()
+            yield from self._flush()
+            if self._held_bytes > self._half:
+                yield from self._hold(self._merged(), self._half // 2)
         if start < len(costs):
             self._buffer, self._buffered = [batch.slice(start)], int(spent[-1] - spent[start])
 
     def finish(self) -> Iterator[pa.RecordBatch]:
         if self._buffer:
-            self._flush()
+            yield from self._flush()
         yield from map(self._encode, self._merged())
 
-    def _flush(self) -> None:
-        table = pa.Table.from_batches(self._buffer)
-        columns, rows = table.columns, table.num_rows
+    def _flush(self) -> Iterator[pa.RecordBatch]:
+        # New sketches may overshoot their half for the moment, as a merge follows once the rows are gone.
+        self._repeats = bool(self._held)
+        yield from self._hold(self._sketched(), self._half * 3 // 2)
+
+    def _hold(self, partials: Iterator[_Partial], limit: int) -> Iterator[pa.RecordBatch]:
+        """Add to the held sketches; but once they pass the limit, give out all of them."""
+        for partial in partials:
+            self._held.append(partial)
+            self._held_bytes += partial.nbytes
+            if self._held_bytes > limit:
+                self._repeats = False
+                yield from map(self._encode, chain(self._merged(), partials))
+        pa.default_memory_pool().release_unused()
+
+    def _sketched(self) -> Iterator[_Partial]:
+        """Empty the buffer into sketches, a slab of groups at a time."""
+        columns, rows = pa.Table.from_batches(self._buffer).columns, sum(map(len, self._buffer))
         self._buffer, self._buffered = [], 0
-        del table
-        # One column at a time is joined and its pieces let go, so that the buffer is never there twice.
-        keys = [as_arrow(columns.pop(0)) for _ in range(self._keys)]
+
+        def joined(index: int) -> pa.Array:
+            # One column at a time is joined and its pieces let go, so that the buffer is never there twice.
+            array = as_arrow(columns.pop(index))
+            if array.nbytes > SLAB_BYTES:
+                pa.default_memory_pool().release_unused()
+            return array
+
+        keys, weights, values = [joined(0) for _ in range(self._keys)], None, []
         order, sizes = group(keys, rows)
-        firsts = offsets_of(sizes)[:-1]
-        keys = [key.take(firsts if order is None else order[firsts]) for key in keys]
-        weights = None
         if self._weight is not None:
             with blaming(f"weight column {self._weight!r}"):
-                weights = clean_weights(as_arrow(columns.pop()))
-        banks = []
+                weights = clean_weights(joined(-1))
         for name in self._names:
             with blaming(f"column {name!r}"):
-                banks.append(sketch_rows(self._template, as_arrow(columns.pop(0)), weights, order, sizes))
-        self._repeats = bool(self._held)
-        for some, *slab in zip(_cuts(sizes), *banks, strict=True):
-            self._held.append(_Partial([key[some] for key in keys], slab))
-
-    def _make_room(self) -> Iterator[pa.RecordBatch]:
-        merged = self._merged()
-        kept: list[_Partial] = []
-        for partial in merged:
-            kept.append(partial)
-            if sum(part.nbytes for part in kept) > self._held_limit // 2:
-                while kept:
-                    yield self._encode(kept.pop())
-                yield from map(self._encode, merged)
-        self._held = kept
+                values.append(Values(self._template, joined(0), weights))
+        for span, counts in _slabs_of_groups(sizes, sizes + 8, SLAB_BYTES // 8):
+            chosen, firsts = span if order is None else order[span], span.start + offsets_of(counts)[:-1]
+            banks = self._each_column(column.sketch(chosen, counts) for column in values)
+            yield _Partial([key.take(firsts if order is None else order[firsts]) for key in keys], banks)
 
     def _merged(self) -> Iterator[_Partial]:
-        """Empty the held sketches, merged by key, a slab at a time."""
-        held, self._held = self._held, []
-        if not (held and self._repeats):
+        """Empty the held sketches, merged by key, a slab of groups at a time."""
+        held, repeats = self._held, self._repeats
+        self._held, self._held_bytes, self._repeats = [], 0, False
+        if not (held and repeats):
             while held:
                 yield held.pop()
             return
-        self._repeats = False
         keys = [pa.concat_arrays(arrays) for arrays in zip(*(partial.keys for partial in held), strict=True)]
+        starts = offsets_of(np.array([partial.rows for partial in held]))
+        order, sizes = group(keys, starts[-1])
+        order = np.arange(starts[-1]) if order is None else order
+        items = np.concatenate([np.sum([bank.retained + 8 for bank in partial.banks], axis=0) for partial in held])
+        limit = SLAB_BYTES // 8 * min(len(self._names), 8)
+        for span, counts in _slabs_of_groups(sizes, Ragged(items[order], sizes).sums(), limit):
+            # Stacking all that is held would double it, so each slab gathers its own parts.
+            parts = order[span]
+            by_source = parts.argsort(kind="stable")
+            cuts = parts[by_source].searchsorted(starts)
+            sources = [
+                (held[i], parts[by_source[cuts[i] : cuts[i + 1]]] - starts[i]) for i in np.flatnonzero(np.diff(cuts))
+            ]
+            by_key = np.empty_like(by_source)
+            by_key[by_source] = np.arange(len(parts))
+            gathered = (Bank.stack([p.take(column, rows) for p, rows in sources]) for column in range(len(self._names)))
+            banks = self._each_column(self._template._family.merge(bank.take(by_key), counts) for bank in gathered)
+            yield _Partial([key.take(parts[offsets_of(counts)[:-1]]) for key in keys], banks)
+
+    def _each_column(self, pending: Iterator[Bank]) -> list[Bank]:
+        """Draw a bank for each column, so that an error names its column."""
         banks = []
-        while held[0].banks:
-            banks.append(Bank.stack([partial.banks.pop(0) for partial in held]))
-        rows = len(banks[0])
-        order, sizes = group(keys, rows)
-        order = np.arange(rows) if order is None else order
-        offsets = offsets_of(sizes)
-        costs = sum(8 * bank.retained + 64 for bank in banks)
-        for some in slabs(Ragged(np.take(costs, order), sizes).sums(), SLAB_BYTES * min(len(banks), 8)):
-            parts = order[offsets[some.start] : offsets[some.stop]]
-            merged = []
-            for name, bank in zip(self._names, banks, strict=True):
-                with blaming(f"column {name!r}"):
-                    merged.append(self._template._family.merge(bank.take(parts), sizes[some]))
-            yield _Partial([key.take(order[offsets[some]]) for key in keys], merged)
+        for name in self._names:
+            with blaming(f"column {name!r}"):
+                banks.append(next(pending))
+        return banks
 
     def _encode(self, partial: _Partial) -> pa.RecordBatch:
-        sketches = [
-            wire.to_arrow(storage.encode(self._template._family, bank)).cast(pa.binary()) for bank in partial.banks
-        ]
-        return batch_of([*map(plain, partial.keys), *sketches])
+        sketches = (wire.to_arrow(storage.encode(self._template._family, bank)) for bank in partial.banks)
+        return batch_of([*map(plain, partial.keys), *(column.cast(pa.binary()) for column in sketches)])
+
+
+def _slabs_of_groups(sizes: Array, costs: Array, limit: int) -> Iterator[tuple[slice, Array]]:
+    """For each slab, the span of its rows and the sizes of its groups."""
+    cuts, start = list(slabs(costs, limit)), 0
+    del costs
+    for some in cuts:
+        stop = start + int(sizes[some].sum())
+        yield slice(start, stop), sizes[some]
+        start = stop
 
 
 def batch_of(columns: Sequence[pa.Array]) -> pa.RecordBatch:
