@@ -16,7 +16,7 @@ import sparksketch as ss
 
 
 def share(text: str) -> float:
-    if not 0 < float(text) < 1:
+    if not 0 <= float(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not between 0 and 1")
     return float(text)
 
