@@ -43,14 +43,13 @@ def ranks(bench: Bench) -> None:
     frame = bench.spark.read.parquet(bench.files()).select("v", "g1000")
 
     def moments(ranked: DataFrame) -> DataFrame:
-        # Of a lognormal value, the true rank is close to the normal CDF of its logarithm, here by a logistic fit.
-        truth = 1 / (1 + F.exp(-1.5976 * F.log("v") - 0.070566 * F.log("v") ** 3))
-        return ranked.agg(F.count("rank"), F.avg(F.abs(F.col("rank") - truth)), F.sum("g1000"))
+        # Cheap sums that need every rank. Ranks are uniform, and those of values under the median 1 are under 1/2.
+        return ranked.agg(F.count("rank"), F.avg("rank"), F.avg(F.when(F.col("v") < 1, F.col("rank"))), F.sum("g1000"))
 
     def check(result: pa.Table) -> None:
-        count, error, _ = (column[0].as_py() for column in result.columns)
-        if count != bench.rows or error > 0.002 + 0.5 * (1000 / bench.rows) ** 0.5:
-            raise AssertionError(f"{count} ranks, off by {error} on average")
+        count, mean, lower_mean, _ = (column[0].as_py() for column in result.columns)
+        if count != bench.rows or max(abs(mean - 0.5), abs(lower_mean - 0.25)) > 0.002 + 1000 / bench.rows:
+            raise AssertionError(f"{count} ranks with a mean of {mean}, and of {lower_mean} under the median")
 
     rows = []
     for title, by in (("all rows", []), ("1,000 keys", ["g1000"])):

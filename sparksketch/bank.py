@@ -10,6 +10,7 @@ import numpy as np
 from sparksketch.items.types import ItemType
 from sparksketch.ragged import Array, Ragged
 
+SKETCH_OVERHEAD = 48  # bytes of the fields below that have one number a sketch
 STRING_OVERHEAD = 56  # bytes that a Python string takes beside its text
 _PER_SKETCH = ("k", "n", "total", "exact", "low", "high")
 
@@ -54,7 +55,9 @@ class Bank:
     @property
     def nbytes(self) -> int:
         """About how much memory the bank takes. It follows from the content alone, so it is repeatable."""
-        size = len(self) * (48 + 16 * len(self.levels)) + sum(values.nbytes for values in self.extra.values())
+        size = len(self) * (SKETCH_OVERHEAD + 16 * len(self.levels)) + sum(
+            values.nbytes for values in self.extra.values()
+        )
         for rows in [*self.levels, *([] if self.weights is None else [self.weights])]:
             size += rows.values.nbytes
             if rows.values.dtype == object:

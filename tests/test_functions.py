@@ -196,7 +196,8 @@ def test_partials_with_several_keys_and_a_weight(spark, settings):
     found = spark.sql("""
         SELECT unix_seconds(timestamp(keys[0])), keys[1], sketch_n(sketch_merge_agg(sketch))
         FROM sketch_partials(
-          TABLE(SELECT timestamp_seconds(1730611800 + id % 2 * 3600), 'a', id, 0.5 AS hits FROM range(10)), weight => 'hits')
+          TABLE(SELECT timestamp_seconds(1730611800 + id % 2 * 3600), 'a', id, 0.5 AS hits FROM range(10)),
+          weight => 'hits')
         GROUP BY keys""")
     assert rows(found) == [(1730611800, "a", 2.5), (1730615400, "a", 2.5)]
 

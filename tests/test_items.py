@@ -152,6 +152,8 @@ def test_numbers_of_another_type_compare_exactly(dtype, points):
 
 
 def test_a_decimal_and_its_nearest_double_are_equal():
+    assert make("kll", [Decimal("0.10")]).rank([np.nextafter(0.1, 0), 0.1], "exclusive").tolist() == [0, 0]
+    assert make("kll", [Decimal("0.10")]).rank([np.nextafter(0.1, 0), 0.1]).tolist() == [0, 1]
     assert make("kll", [Decimal("0.29")]).rank([0.29], "exclusive") == 0 == make("kll", [0.29]).rank(Decimal("0.28"))
     assert make("kll", [Decimal("0.29")]).rank(0.29) == 1 == make("kll", [0.29]).rank(Decimal("0.29"))
 

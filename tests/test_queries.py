@@ -142,3 +142,8 @@ def test_the_picture_is_the_distribution(kind):
     heights = np.array([float(bar.get("height")) for bar in page.iter("{http://www.w3.org/2000/svg}rect")])
     assert np.corrcoef(heights, np.exp(-(np.linspace(-2.25, 2.25, 32) ** 2) / 2))[0, 1] > 0.95
     assert "svg" not in make(kind)._repr_html_() and "svg" in make(kind, [3, 3])._repr_html_()
+
+
+def test_bars_over_integers_are_equally_wide():
+    page = ET.fromstring(make("kll", range(100))._repr_html_())
+    assert [bar.get("height") for bar in page.iter("{http://www.w3.org/2000/svg}rect")] == ["120.0"] * 25

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from frames import as_text, events, of_items, plan, rows
 from helpers import ITEMS, every_type, make
@@ -75,3 +76,19 @@ def test_buckets(spark):
     mostly_zeros = spark.range(0, 50_000, 1, 2).selectExpr("if(id % 10 = 0, id + 1, 0) AS v")
     counts = dict(ss.with_bucket(mostly_zeros, "v", 10).where("v = 0").groupBy("bucket").count().collect())
     assert counts == {1: 45_000}
+
+
+@pytest.mark.parametrize("dtype", ["double", "float", "bigint"])
+def test_one_sketch_is_looked_up_in_the_jvm_with_the_same_answers(spark, dtype):
+    sketch = make("req", np.random.default_rng(0).integers(-300, 300, 20_000), dtype=dtype).update(ITEMS[dtype][1:-1])
+    values = [*ITEMS[dtype], *range(-310, 310), *([] if dtype == "bigint" else [-0.0, float("nan")])]
+    data = of_items(spark, dtype, values)
+    for name in ("inclusive", "exclusive"):
+        data = ss.with_rank(data, "v", against=sketch, name=name, criterion=name)
+    data = ss.with_bucket(data, "v", 7, against=sketch)
+    assert "Python" not in plan(data) and len(plan(data.where("inclusive > 0.5"))) < 2 * len(plan(data))
+    found = np.array([row[2:] for row in sorted(data.collect())], float)
+    values = [*map(int if dtype == "bigint" else float, values), None]
+    below = sketch.rank(values, "exclusive", natural=True)
+    expected = [sketch.rank(values), below / sketch.n, np.minimum(np.floor(below * 7 / sketch.n) + 1, 7)]
+    np.testing.assert_array_equal(found.T, expected)

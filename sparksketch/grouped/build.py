@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparksketch.bank import STRING_OVERHEAD, Bank
+from sparksketch.bank import SKETCH_OVERHEAD, STRING_OVERHEAD, Bank
 from sparksketch.errors import blaming
 from sparksketch.formats import wire
 from sparksketch.grouped.column import SLAB_BYTES, byte_lengths
@@ -113,7 +113,9 @@ class Builder:
     def _flush(self) -> Iterator[pa.RecordBatch]:
         # New sketches may overshoot their half for the moment, as a merge follows once the rows are gone.
         self._repeats = bool(self._held)
-        yield from self._hold(self._sketched(), self._half * 3 // 2)
+        limit = self._half * 3 // 2
+        groups, partials = self._sketched()
+        yield from self._hold(partials, limit if groups * len(self._names) * SKETCH_OVERHEAD < limit else 0)
 
     def _hold(self, partials: Iterator[_Partial], limit: int) -> Iterator[pa.RecordBatch]:
         """Add to the held sketches; but once they pass the limit, give out all of them."""
@@ -125,8 +127,8 @@ class Builder:
                 yield from map(self._encode, chain(self._merged(), partials))
         pa.default_memory_pool().release_unused()
 
-    def _sketched(self) -> Iterator[_Partial]:
-        """Empty the buffer into sketches, a slab of groups at a time."""
+    def _sketched(self) -> tuple[int, Iterator[_Partial]]:
+        """Empty the buffer: the number of its groups, and their sketches, a slab at a time."""
         columns, rows = pa.Table.from_batches(self._buffer).columns, sum(map(len, self._buffer))
         self._buffer, self._buffered = [], 0
 
@@ -145,10 +147,14 @@ class Builder:
         for name in self._names:
             with blaming(f"column {name!r}"):
                 values.append(Values(self._template, joined(0), weights))
-        for span, counts in _slabs_of_groups(sizes, sizes + 8, SLAB_BYTES // 8):
-            chosen, firsts = span if order is None else order[span], span.start + offsets_of(counts)[:-1]
-            banks = self._each_column(column.sketch(chosen, counts) for column in values)
-            yield _Partial([key.take(firsts if order is None else order[firsts]) for key in keys], banks)
+
+        def partials() -> Iterator[_Partial]:
+            for span, counts in _slabs_of_groups(sizes, sizes + 8, SLAB_BYTES // 8):
+                chosen, firsts = span if order is None else order[span], span.start + offsets_of(counts)[:-1]
+                banks = self._each_column(column.sketch(chosen, counts) for column in values)
+                yield _Partial([key.take(firsts if order is None else order[firsts]) for key in keys], banks)
+
+        return len(sizes), partials()
 
     def _merged(self) -> Iterator[_Partial]:
         """Empty the held sketches, merged by key, a slab of groups at a time."""

@@ -127,7 +127,7 @@ class Scorer:
     criterion: str
     buckets: int | None
 
-    def _score(self, sketches: Sketches, values: pa.Array) -> pa.Array:
+    def score(self, sketches: Sketches, values: pa.Array) -> pa.Array:
         if self.dtype.kind == "timestamp":
             values = values.view(self.dtype.arrow)
         return query.rank(sketches, values, self.criterion, buckets=self.buckets)
@@ -137,7 +137,7 @@ class Scorer:
         with blaming(f"column {self.name!r}"):
             column = SketchColumn.decode(sketches)
             for rows, values in batches:
-                yield self._score(Sketches(column, rows.to_numpy()), values)
+                yield self.score(Sketches(column, rows.to_numpy()), values)
 
     def from_stream(self, batches: Iterable[Any]) -> Iterator[pa.Array]:
         """Batches of whether a row opens its key, the key's sketch if so (and if there is one), and a value."""
@@ -146,12 +146,12 @@ class Scorer:
             for opens, sketches, values in batches:
                 starts = np.flatnonzero(opens.to_numpy(zero_copy_only=False))
                 ends = np.append(starts, len(values))
-                scores = [self._score(Sketches(current, np.zeros(ends[0], np.int64)), values[: ends[0]])]
+                scores = [self.score(Sketches(current, np.zeros(ends[0], np.int64)), values[: ends[0]])]
                 sketches = sketches.take(starts)
                 for some in slabs(byte_lengths(sketches) + 64, 2 * SLAB_BYTES):
                     cuts = ends[some.start : some.stop + 1]
                     column = Sketches(SketchColumn.decode(sketches[some])).repeat(np.diff(cuts))
-                    scores.append(self._score(column, values[cuts[0] : cuts[-1]]))
+                    scores.append(self.score(column, values[cuts[0] : cuts[-1]]))
                 if len(starts):
                     current = SketchColumn.decode(sketches[-1:])
                 yield pa.concat_arrays(scores)

@@ -224,7 +224,7 @@ def _floor_doubles(doubles: Array, digits: int) -> tuple[Array, Array, Array]:
     scaled = doubles * 10.0**digits
     nearest = np.rint(scaled)
     equal = nearest / 10.0**digits == doubles
-    floor = np.where(equal, nearest, np.floor(scaled))
+    floor = nearest - (nearest / 10.0**digits > doubles)
     over, under = floor >= 2.0**63, floor < -(2.0**63)
     return np.where(over, np.iinfo(np.int64).max, floor.astype(np.int64)), ~equal | over, under
 

@@ -62,15 +62,16 @@ def _edges(answers: Answers) -> tuple[Array, str]:
         edges = (2 * np.linspace(float(low) / 2, float(high) / 2, _BARS + 1)).astype(distinct.dtype)
         return np.unique(edges), span
     # Whole steps, or bars would cover unequal numbers of possible items and look ragged.
-    step = -((int(low) - int(high)) // _BARS)
-    return np.array([*range(int(low), int(high), step), int(high)]), span
+    step = (int(high) - int(low)) // _BARS + 1
+    starts = range(int(low), int(high) + 1, step)
+    return np.array([*starts, min(starts[-1] + step - 1, answers.kept.limits[1])]), span
 
 
 def _svg(answers: Answers) -> str:
     edges, span = _edges(answers)
     rows, no = np.zeros(len(edges), np.int64), np.zeros(len(edges), bool)
     below, upto = (answers.ranks(rows, Placed(edges, ~no, no, no), side) for side in ("exclusive", "inclusive"))
-    starts = below if edges.dtype.kind != "f" or len(edges) == 1 else below[:-1]
+    starts = below if edges.dtype == object or len(edges) == 1 else below[:-1]
     shares = np.diff(starts, append=upto[-1])
     width, tallest = _WIDTH / len(shares), shares.max() or 1.0
     bars = "".join(

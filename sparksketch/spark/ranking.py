@@ -26,6 +26,7 @@ from sparksketch.sketches.base import Sketch
 from sparksketch.sketches.queries import check_criterion
 from sparksketch.spark import compat
 from sparksketch.spark.inputs import ColumnLike, Columns, Input, check_data, listed, positions, resolve, same_name
+from sparksketch.spark.lookup import lookup
 from sparksketch.spark.plan import Partials, common_key_types, holds_sketches
 from sparksketch.spark.types import item_type_of, pack_key, schema_of
 from sparksketch.spark.verbs import SUFFIX, column_or_its_sketches
@@ -174,7 +175,10 @@ def _udf(body: Any, scorer: tasks.Scorer) -> Any:
 def _by_broadcast(rows: DataFrame, table: pa.Table, kinds: list[T.DataType], scorer: tasks.Scorer) -> DataFrame:
     count, sketches = len(kinds), as_arrow(table.columns[-1])
     with blaming(f"the sketches for {scorer.name!r}"):
-        _check_types(scorer.name, scorer.dtype, [answers.kept for answers in SketchColumn.decode(sketches).answers])
+        decoded = SketchColumn.decode(sketches)
+        _check_types(scorer.name, scorer.dtype, [answers.kept for answers in decoded.answers])
+    if not count and (scored := lookup(rows, decoded, scorer)) is not None:
+        return scored
     number = F.lit(0 if len(sketches) else -1)
     if count and len(sketches):
         # Spark matches the keys, by its own rules, to the number of their sketch.
