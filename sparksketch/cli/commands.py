@@ -44,7 +44,7 @@ def run(options: Namespace, progress: Progress, spark: SparkSession | None = Non
             with session() as active:
                 return demo.run(active, partial(_load, active, engine), scratch, progress)
 
-        using = ss.of_kind(options.kind or "kll", options.k)
+        using = ss.of_kind(options.kind or "kll", options.k) if options.kind or options.k is not None else None
         found = inputs.find(options.paths, options.input_format, scratch)
         output = Output(options.output, found, overwrite=options.overwrite) if options.output else None
         staged = None

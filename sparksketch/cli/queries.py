@@ -29,17 +29,17 @@ class Query:
     keys: list[str]
     weight: str | None
 
-    def build(self, using: ss.Sketch) -> DataFrame:
+    def build(self, using: ss.Sketch | None) -> DataFrame:
         return ss.build(self.data, self.columns, self.keys, using, self.weight)
 
     def merge(self) -> DataFrame:
         return ss.merge(self.data, self.columns, self.keys)
 
-    def report(self, options: Namespace, using: ss.Sketch) -> pa.Table:
+    def report(self, options: Namespace, using: ss.Sketch | None) -> pa.Table:
         """The rows of `quantiles` or `describe`, in the order of the keys and then of the columns."""
         fields = {field.name: field for field in self.data.schema}
         stored = [name for name in self.columns if name in fields and fields[name].dataType == T.BinaryType()]
-        if stored and (options.kind or options.k is not None):
+        if stored and using is not None:
             raise SketchError(f"column {stored[0]!r} holds sketches already, so --kind and --k do not apply")
         count, parts = len(self.keys), []
         if options.command == "describe":
