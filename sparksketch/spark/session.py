@@ -30,7 +30,7 @@ def setup(spark: SparkSession, *, sql: bool = True, arrow: bool = True, ship: bo
 
     - `sql` registers the `sketch_*` functions, in this session only.
     - `arrow` lifts `spark.sql.execution.arrow.maxBytesPerBatch` unless it was set, which hands rows to Python
-      several times faster. It holds for every Python UDF in the session.
+      up to about twice as fast. It holds for every Python UDF in the session.
     - `ship` sends this package to the executors. They need NumPy, PyArrow and pandas of their own.
     """
     if not hasattr(spark, "udf"):
