@@ -248,7 +248,8 @@ class Ragged:
         """
         counts = self.counts if rows is None else self.counts * rows
         widest = self.counts.max(initial=0)
-        if 0 < widest <= NETWORK and widest * len(self) <= 3 * counts.sum():  # little is wasted on one matrix
+        padding = 3 if widest <= NETWORK else 1.4  # how much of it costs less than parting the rows by length
+        if 0 < widest <= _LONG_ROW and widest * len(self) <= padding * counts.sum():
             yield ..., *self._padded(self.values, self.counts)
             return
         for index in np.flatnonzero(counts > _LONG_ROW):

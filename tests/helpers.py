@@ -97,3 +97,7 @@ def kll_image(levels, low, high, k=200):
     items = [low, high, *(item for level in levels for item in level)]
     head = struct.pack("<BBBBHBxQHBx", 5, 1, 15, 0, k, 8, n, k, len(levels))
     return head + struct.pack(f"<{len(levels)}I{len(items)}d", *offsets, *items)
+
+
+def lists(ragged):
+    return [ragged.row(i).tolist() for i in range(len(ragged))]

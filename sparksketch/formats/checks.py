@@ -26,8 +26,9 @@ def ordinary(items: Array) -> Array:
     if items.dtype.kind != "f" or not len(items):
         return items
     with np.errstate(invalid="ignore"):
-        require(not np.isnan(items.min()), "an item is NaN; is the item type right?")
-    return items + items.dtype.type(0)
+        least = items.min()
+    require(not np.isnan(least), "an item is NaN; is the item type right?")
+    return items if least > 0 else items + items.dtype.type(0)
 
 
 def require_order(holds: Any, dtype: ItemType) -> None:
@@ -40,9 +41,9 @@ def require_order(holds: Any, dtype: ItemType) -> None:
 
 
 def require_within(rows: Ragged, low: Array, high: Array, dtype: ItemType) -> None:
+    """Of sorted rows."""
     if len(rows.values):
         first, last = rows.ends(dtype.blank)
-        require_order(rows.is_sorted(), dtype)
         require_order((rows.counts == 0) | ((low <= first) & (last <= high)), dtype)
 
 
@@ -68,6 +69,7 @@ def leveled(
     low, high, stored = extremes
     first, last = levels[0].ends(dtype.blank)
     low, high = np.where(stored, ordinary(low), first), np.where(stored, ordinary(high), last)
+    require_order(all(level.is_sorted() for level in levels[1:]), dtype)
     for level in levels:
         require_within(level, low, high, dtype)
     whole = sizes[:, 0] == n
@@ -80,6 +82,7 @@ def leveled(
 def digest(dtype: ItemType, k: Array, low: Array, high: Array, values: Ragged, weights: Array) -> Bank:
     """A checked bank of digests."""
     values, low, high = values.like(ordinary(values.values)), ordinary(low), ordinary(high)
+    require_order(values.is_sorted(), dtype)
     require_within(values, low, high, dtype)
     require(weights > 0, "a weight is not positive")
     counts = values.like(weights)

@@ -99,6 +99,8 @@ class Partials:
             order.append(order.pop(matches[0]))
         if self._builder is None:
             keys = len(names) - 1 - (weight_name is not None)
+            for i in order[:keys]:
+                _text(table.column(i)[:0])  # refuses a type before any work
             self._builder = Builder(template_of(kind, k), keys, [names[order[keys]]], weight_name, DEFAULT_MEMORY)
         yield from map(_with_text_keys, self._builder.add(batch_of([table.column(i) for i in order])))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -11,12 +10,14 @@ import pyarrow.compute as pc
 
 from sparksketch.formats import wire
 from sparksketch.items.values import as_arrow, valid_mask
-from sparksketch.ragged import Array, Ragged, offsets_of
-from sparksketch.sketches.coins import mix
+from sparksketch.ragged import Array, Ragged
 
-_SAMPLE = 1 << 15
-_COUNTING_BITS = 12
-_COUNTING_SORT = 1 << _COUNTING_BITS  # Arrow sorts a range this small by counting, three times as fast as NumPy
+TEXT = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+_COUNTING_BITS = 12  # Arrow sorts a range this small by counting, three times as fast as NumPy
+_HOT_ROWS = 1 << 18  # fewer rows are not worth a search for a hot key
+_HASHED_BYTES = 256  # of a text
+_BYTE_MASKS = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64).view(np.int64)
+_MULTIPLIER = 0x2545F4914F6CDD1D
 
 
 def group(keys: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> tuple[Array | None, Array]:
@@ -35,30 +36,12 @@ def group(keys: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> tuple[Array 
     codes, bound = _joint_codes(keys)
     counts = np.bincount(codes)
     sizes = counts[counts > 0]
-    if len(sizes) == 1:
-        return None, sizes
-    if bound <= _COUNTING_SORT:
-        return _counting_order(codes), sizes
-    # Two counting sorts, by the high bits and then within each of those, which fits in the processor's cache.
-    blocks = offsets_of(np.add.reduceat(counts, np.arange(0, len(counts), _COUNTING_SORT)))
-    del counts
-    pa.default_memory_pool().release_unused()
-    low = codes.astype(np.uint16) & np.uint16(_COUNTING_SORT - 1)
-    high = np.right_shift(
-        codes, _COUNTING_BITS, out=np.empty(rows, np.min_scalar_type(bound >> _COUNTING_BITS)), casting="unsafe"
-    )
-    del codes
-    order = _counting_order(high)
-    for start, stop in pairwise(np.unique(blocks).tolist()):
-        some = order[start:stop]
-        some[:] = some.take(_counting_order(low.take(some)))
-    pa.default_memory_pool().release_unused()
-    return order, sizes
+    return (None if len(sizes) == 1 else stable_order(codes, bound)), sizes
 
 
 def _hot_rows(keys: Sequence[pa.Array], rows: int) -> Array | None:
     """The rows of a key that has most of them, if one does. Setting those aside spares sorting them."""
-    if rows < 8 * _SAMPLE or any(pa.types.is_nested(key.type) or pa.types.is_floating(key.type) for key in keys):
+    if rows < _HOT_ROWS or any(pa.types.is_nested(key.type) or pa.types.is_floating(key.type) for key in keys):
         return None
     sample = np.arange(1021) * (rows // 1021)
     codes = _joint_codes([key.take(sample) for key in keys])[0]
@@ -72,9 +55,22 @@ def _hot_rows(keys: Sequence[pa.Array], rows: int) -> Array | None:
     return hot if np.count_nonzero(hot) > rows // 3 else None  # periodic keys can fool the sample
 
 
-def _counting_order(numbers: Array) -> Array:
-    order = pc.array_sort_indices(pa.array(numbers))
-    return np.frombuffer(order.buffers()[1], np.int64, len(order))  # writable, unlike `to_numpy`
+def stable_order(codes: Array, bound: int) -> Array:
+    """The stable order of numbers under a bound: a counting sort for each digit, from the lowest."""
+
+    def by_digit(digits: Array) -> Array:
+        return pc.array_sort_indices(pa.array(digits)).to_numpy().view(np.int64)
+
+    if bound <= 1 << _COUNTING_BITS:
+        return by_digit(codes)
+    digits = (
+        (codes >> shift).astype(np.uint16) & np.uint16((1 << _COUNTING_BITS) - 1)
+        for shift in range(0, (bound - 1).bit_length(), _COUNTING_BITS)
+    )
+    order = by_digit(next(digits))
+    for higher in digits:
+        order = order.take(by_digit(higher.take(order)))
+    return order
 
 
 def run_sizes(keys: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> Array:
@@ -102,46 +98,46 @@ def _joint_codes(keys: Sequence[pa.Array | pa.ChunkedArray]) -> tuple[Array, int
 
 def _dense(rows: int) -> int:
     """The widest range of codes that is cheaper to sort than to hash."""
-    return max(2 * rows, _COUNTING_SORT)
+    return max(2 * rows, 1 << _COUNTING_BITS)
 
 
 def _hashed(array: pa.Array) -> tuple[Array, int]:
-    """Arrow's hash table takes some 200 bytes a key, so very many keys are dealt out to small tables in turn."""
-    if (
-        len(array) < 8 * _SAMPLE
-        or len(array.take(np.arange(_SAMPLE) * (len(array) // _SAMPLE)).unique()) < 0.9 * _SAMPLE
-    ):
-        return _in_one_table(array)
-    tables = _deal(array)
-    cuts = offsets_of(np.bincount(tables))
-    order, codes, bound = _counting_order(tables), np.empty(len(array), np.int64), 0
-    for start, stop in pairwise(cuts.tolist()):
-        some, count = _in_one_table(array.take(order[start:stop]))
-        codes[order[start:stop]], bound = some + bound, bound + count
-    return codes, bound
-
-
-def _deal(array: pa.Array) -> Array:
-    """A table, 0 to 63, for each key: by its first 8 bytes and, for text, its last 8."""
-    if array.type in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
-        text = wire.from_arrow(array)
-        padded = np.append(text.values, np.zeros(8, np.uint8))
-        window = np.ndarray(len(padded) - 7, np.uint64, padded, strides=1)
-        words = window[text.starts] * np.uint64(31) + window[np.maximum(text.offsets[1:] - 8, text.starts)]
-        # Of a shorter text, the bytes that follow it are shifted out.
-        words = (words << (64 - 8 * text.counts.clip(1, 8)).astype(np.uint64)) * (text.counts > 0)
-    else:
-        width = array.type.bit_width // 8
-        words = np.ndarray(len(array), f"u{min(width, 8)}", array.buffers()[1], array.offset * width, width)
-    tables = np.concatenate(
-        [(mix(words[i : i + _SAMPLE]) >> np.uint64(58)).astype(np.uint8) for i in range(0, len(words), _SAMPLE)]
-    )
-    return tables * valid_mask(array)
-
-
-def _in_one_table(array: pa.Array) -> tuple[Array, int]:
     encoded = array.dictionary_encode(null_encoding="encode")
     return encoded.indices.to_numpy().astype(np.int64), len(encoded.dictionary)
+
+
+def _stepped(array: pa.Array) -> tuple[Array, int] | None:
+    """Codes without a hash table, for integers that lie on few steps of one size: counters, hours, a lane."""
+    low, high = (end.as_py() for end in pc.min_max(array).values())
+    if high - low >= 2**63:
+        return None
+    numbers = (array.fill_null(low) if array.null_count else array).to_numpy().astype(np.int64, copy=False)
+    step = int(np.gcd.reduce(numbers[:: len(numbers) // 64 + 1] - low, initial=high - low)) or 1
+    steps = (high - low) // step + 1
+    if steps > _dense(len(array)):
+        return None
+    codes = numbers - low if low else numbers
+    if step > 1:
+        spans, codes = codes, codes // step
+        if not np.array_equal(codes * step, spans):  # the sample misled
+            return None
+    return (np.where(valid_mask(array), codes, steps), steps + 1) if array.null_count else (codes, steps)
+
+
+def _integers(array: pa.Array) -> pa.Array | None:
+    """The keys as integers, if they are stored as such."""
+    kind = array.type
+    if pa.types.is_signed_integer(kind) or (pa.types.is_temporal(kind) and kind.bit_width <= 64):
+        return array.view(pa.from_numpy_dtype(f"i{kind.bit_width // 8}"))
+    return None
+
+
+def _one_nan(array: pa.Array) -> pa.Array:
+    return pc.if_else(pc.is_nan(array), pa.scalar(np.nan, array.type), plain(array))
+
+
+def _elements(lists: pa.Array, numbers: Array) -> Ragged:
+    return Ragged(numbers, pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64))
 
 
 def _codes(array: pa.Array) -> tuple[Array, int]:
@@ -149,19 +145,48 @@ def _codes(array: pa.Array) -> tuple[Array, int]:
     kind, types = array.type, pa.types
     if array.null_count == len(array):
         return np.zeros(len(array), np.int64), 1
-    if types.is_signed_integer(kind) or types.is_date32(kind):
-        numbers = array.view(pa.int32()) if types.is_date32(kind) else array
-        low, high = (end.as_py() for end in pc.min_max(numbers).values())
-        if high - low < _dense(len(array)):
-            codes = (numbers.fill_null(low) if array.null_count else numbers).to_numpy().astype(np.int64, copy=False)
-            codes = codes - low if low else codes
-            return (np.where(valid_mask(array), codes, high - low + 1) if array.null_count else codes), high - low + 2
+    if (integers := _integers(array)) is not None:
+        return _stepped(integers) or _hashed(integers)
     if types.is_floating(kind):
-        return _hashed(pc.if_else(pc.is_nan(array), pa.scalar(np.nan, kind), plain(array)))
+        return _hashed(_one_nan(array))
     if types.is_struct(kind):
         return _joint_codes([array.is_valid(), *array.flatten()])
     if types.is_list(kind) or types.is_large_list(kind):
-        lengths = pc.list_value_length(array).fill_null(0).to_numpy().astype(np.int64)
-        spelled = wire.to_arrow(wire.pack(Ragged(_codes(array.flatten())[0], lengths)))
+        spelled = wire.to_arrow(wire.pack(_elements(array, _codes(array.flatten())[0])))
         return _joint_codes([array.is_valid(), spelled])
     return _hashed(array)
+
+
+def hashes(keys: Sequence[pa.Array]) -> Array:
+    """A cheap int64 for each row, equal for equal keys in any batch. One integer key is its own hash."""
+    words = _words(keys[0])
+    for key in keys[1:]:
+        words = words * _MULTIPLIER + _words(key)
+    return words
+
+
+def _words(array: pa.Array) -> Array:
+    kind, types = array.type, pa.types
+    if array.null_count == len(array):
+        return np.zeros(len(array), np.int64)
+    if types.is_struct(kind):
+        words = hashes([array.is_valid(), *array.flatten()])
+    elif types.is_list(kind) or types.is_large_list(kind):
+        words = _elements(array, _words(array.flatten())).sums()
+    elif kind in TEXT:
+        words = _text_words(wire.from_arrow(array))
+    elif types.is_boolean(kind):
+        words = array.fill_null(False).to_numpy(zero_copy_only=False)
+    else:  # of a wide value, such as a decimal, the first 8 bytes
+        fixed, width = _one_nan(array) if types.is_floating(kind) else array, kind.bit_width // 8
+        words = np.ndarray(len(fixed), f"i{min(width, 8)}", fixed.buffers()[1], fixed.offset * width, width)
+    words = words.astype(np.int64, copy=False)
+    return words * valid_mask(array) if array.null_count else words
+
+
+def _text_words(text: Ragged) -> Array:
+    padded = np.append(text.values, np.zeros(_HASHED_BYTES + 8, np.uint8))
+    window, words = np.ndarray(len(padded) - 7, "<i8", padded, strides=1), np.zeros(len(text), np.int64)
+    for at in reversed(range(0, min(text.counts.max(), _HASHED_BYTES), 8)):
+        words = words * _MULTIPLIER + (window[at:][text.starts] & _BYTE_MASKS.take(text.counts - at, mode="clip"))
+    return words

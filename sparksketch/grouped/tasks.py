@@ -17,6 +17,7 @@ from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, byte_lengths
 from sparksketch.grouped.merge import Merger
 from sparksketch.grouped.query import Sketches
 from sparksketch.grouped.results import roughly
+from sparksketch.grouped.worker import settle
 from sparksketch.items.types import ItemType
 from sparksketch.ragged import slabs
 from sparksketch.sketches import storage
@@ -40,6 +41,7 @@ class Build:
     memory: int
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        settle()
         return Builder(self.template, self.keys, self.names, self.weight, self.memory).run(batches)
 
 
@@ -51,6 +53,7 @@ class Merge:
     finish: Finish
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        settle()
         for keys, columns in Merger(self.keys, self.names, self.memory).run(batches):
             yield batch_of(self.finish(keys, columns))
 
@@ -108,6 +111,7 @@ class Ask:
     function: Callable[..., pa.Array]
 
     def __call__(self, sketches: pa.Array, *arguments: pa.Array, **named: pa.Array) -> pa.Array:
+        settle()
         function = partial(self._slab, sketches, arguments, named)
         with blaming(self.place):
             cuts = list(slabs(byte_lengths(sketches) + 64, 2 * SLAB_BYTES)) or [slice(0, 0)]

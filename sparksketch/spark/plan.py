@@ -142,14 +142,15 @@ class Partials:
 
     def reduce(self, finish: Callable[..., list[pa.Array]], kinds: list[T.DataType]) -> DataFrame:
         """The keys, followed by what `finish` makes of the merged sketches: columns of the types `kinds`."""
-        frame, keys, binaries = self.frame, self._keys, [T.BinaryType()] * len(self.names)
+        frame = self.frame
         if self.tree:
+            keys, binaries = self._keys, [T.BinaryType()] * len(self.names)
             branch = F.pmod(F.xxhash64(*self._sketches), F.lit(_BRANCHES))
             kinds_here = [*self.key_types, T.LongType()]
             branched = frame.select(*keys, branch, *self._sketches).toDF(*schema_of([*kinds_here, *binaries]).names)
             frame = self._stage(branched, kinds_here, tasks.Encode([None] * len(self.names)), binaries)
             frame = frame.drop(f"c{len(keys)}").toDF(*self.frame.columns)
-        if not keys:  # so that no input gives a row too
+        if not self.keys:  # so that no input gives a row too
             nothing = ["CAST(NULL AS BINARY)"] * len(self.names)
             frame = frame.union(frame.sparkSession.range(0, 1, 1, 1).selectExpr(*nothing))
         return self._stage(frame, self.key_types, finish, kinds)
@@ -157,10 +158,11 @@ class Partials:
     def _stage(
         self, frame: DataFrame, key_types: list[T.DataType], finish: Any, kinds: Sequence[T.DataType]
     ) -> DataFrame:
-        keys, sketches = (positions(0, len(key_types)), positions(len(key_types), len(key_types) + len(self.names)))
+        names = [f"c{i}" for i in range(len(key_types) + len(self.names))]
+        keys, sketches = names[: len(key_types)], names[len(key_types) :]
         if any(map(compat.is_collated, key_types)):
             # Only Spark knows which of these strings are equal, so it gives each group one spelling.
-            spellings = (F.first(key).over(Window.partitionBy(*keys)).alias(f"c{i}") for i, key in enumerate(keys))
+            spellings = (F.first(key).over(Window.partitionBy(*keys)).alias(key) for key in keys)
             frame = frame.select(*spellings, *sketches)
         elif not keys:
             frame = frame.repartition(1)

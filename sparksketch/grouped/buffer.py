@@ -1,0 +1,97 @@
+"""Rows that wait to be sketched, dealt into lanes by a hash of their keys.
+
+Grouping millions of rows at once misses the processor's cache at every step, and needs temporaries as large as the
+rows. So each chunk is dealt while it is still in the cache, and a lane, which has whole groups, is grouped by itself.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparksketch.bank import STRING_OVERHEAD
+from sparksketch.grouped.column import byte_lengths
+from sparksketch.grouped.keys import TEXT, hashes, stable_order
+from sparksketch.items.values import as_arrow
+from sparksketch.ragged import Array, offsets_of
+
+# Primes, so that round keys spread evenly, and the integers in a lane lie a fixed step apart.
+_LANES = (1, 11, 31, 61, 127, 251)
+
+
+class Buffer:
+    """Takes batches that open with `keys` key columns. A lane is about `slab` bytes when all fill `memory`."""
+
+    def __init__(self, keys: int, memory: int, slab: int) -> None:
+        lanes = max(count for count in _LANES if count == 1 or (keys and count * slab <= memory))
+        self.costs = np.zeros(lanes, np.int64)  # the bytes in each lane
+        self._keys, self._chunk = keys, min(slab, memory // 32)
+        self._dealt: list[tuple[pa.Table, list[int]]] = []  # each with its lanes' offsets
+        self._waiting: list[pa.RecordBatch] = []
+        self._waiting_cost = 0
+
+    def add(self, batch: pa.RecordBatch) -> Iterator[int]:
+        """Pause after each chunk, with the bytes that it takes to hold one more and then to work on any lane.
+
+        Where chunks end follows from the rows alone, not from how they were batched.
+        """
+        costs = row_costs(batch.columns, batch.num_rows)
+        cost = int(costs.sum()) if costs.strides[0] else int(costs[0]) * len(costs)
+        if self._waiting_cost + cost < self._chunk:
+            self._wait(batch, cost)
+            return
+        spent = offsets_of(costs) if costs.strides[0] else range(0, cost + 1, int(costs[0]))
+        start = 0
+        while (stop := bisect_left(spent, spent[start] + self._chunk - self._waiting_cost)) <= len(costs):
+            self._wait(batch.slice(start, stop - start), int(spent[stop] - spent[start]))
+            self.deal()
+            start = stop
+            yield int(self.costs.sum() + self.costs.max()) + self._chunk
+        if start < len(costs):
+            self._wait(batch.slice(start), int(spent[-1] - spent[start]))
+
+    def _wait(self, batch: pa.RecordBatch, cost: int) -> None:
+        self._waiting.append(batch)
+        self._waiting_cost += cost
+
+    def deal(self) -> None:
+        """Put the rows that wait for a full chunk into their lanes."""
+        if not self._waiting:
+            return
+        chunk, count = pa.Table.from_batches(self._waiting), len(self.costs)
+        offsets = np.array([0, chunk.num_rows])
+        if count > 1:
+            chunk = chunk.combine_chunks()
+            words = hashes([as_arrow(key) for key in chunk.columns[: self._keys]])
+            lanes = (words - words // count * count).astype(np.uint8)  # NumPy divides faster than it takes remainders
+            order = stable_order(lanes, count)
+            chunk, offsets = chunk.take(order), lanes.searchsorted(np.arange(count + 1, dtype=np.uint8), sorter=order)
+        self.costs += np.diff(offsets) * self._waiting_cost // chunk.num_rows
+        self._dealt.append((chunk, offsets.tolist()))
+        self._waiting, self._waiting_cost = [], 0
+
+    def rows(self, lanes: slice) -> list[pa.ChunkedArray]:
+        """The columns of some lanes. The rows of a key are in the order in which they came."""
+        pieces = [chunk.slice(at[lanes.start], at[lanes.stop] - at[lanes.start]) for chunk, at in self._dealt]
+        return pa.concat_tables(pieces).columns
+
+    def clear(self) -> None:
+        self._dealt, self.costs = [], np.zeros_like(self.costs)
+
+
+def row_costs(columns: Sequence[pa.Array], rows: int) -> Array:
+    """About the bytes that each row takes while it is worked on."""
+    costs = np.broadcast_to(np.int64(8 * max(len(columns), 1)), rows)
+    for column in columns:
+        kind = column.type
+        if kind in TEXT:
+            costs = costs + byte_lengths(column) + STRING_OVERHEAD // 2
+        elif pa.types.is_list(kind) or pa.types.is_large_list(kind):
+            costs = costs + 32 * pc.list_value_length(column).fill_null(0).to_numpy().astype(np.int64)
+        elif pa.types.is_struct(kind):
+            costs = costs + row_costs(column.flatten(), rows)
+    return costs
