@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import datasketches
@@ -17,6 +18,7 @@ from sparksketch import functions as SF
 
 KLL, APPROX = "`kll_sketch_agg_double`", "`percentile_approx`"
 FROM_SCAN, FROM_FRAME = "`build` from `scan_parquet`", "`build` from a DataFrame"
+FLOOR = "an empty `mapInArrow`"
 HEADER = ["1 group", *(f"{groups:,}" for groups in GROUPS[1:])]
 
 
@@ -61,19 +63,6 @@ def report(title: str, header: list[str], times: list[dict[str, float]], peers: 
 def run(bench: Bench) -> None:
     path = bench.files()
     warm_up(bench, path)
-    times = [bench.race(contenders(bench, path, by), checker(path, by)) for by in map(key_for, GROUPS)]
-    report("Groups", HEADER, times)
-
-
-def context(bench: Bench) -> None:
-    """What the other ways into Python cost, and ours without the Arrow setting of `setup`. One run each."""
-    path, spark, setting = bench.files(), bench.spark, "spark.sql.execution.arrow.maxBytesPerBatch"
-    warm_up(bench, path)
-
-    def around_datasketches(values: pd.Series) -> float:
-        sketch = datasketches.kll_doubles_sketch(200)
-        sketch.update(values.to_numpy(copy=True))
-        return sketch.get_quantile(RANK, True)
 
     def drain(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         yield pa.record_batch([[sum(batch.num_rows for batch in batches)]], ["rows"])
@@ -82,15 +71,33 @@ def context(bench: Bench) -> None:
         if sum(result[0].to_pylist()) != bench.rows:
             raise AssertionError("rows were lost")
 
+    def floor(by: list[str]) -> DataFrame:
+        return bench.spark.read.parquet(path).select(*by, "v").mapInArrow(drain, "rows long")
+
+    times = []
+    for by in map(key_for, GROUPS):
+        usual = contenders(bench, path, by)
+        checks = {**dict.fromkeys(usual, checker(path, by)), FLOOR: all_rows}
+        times.append(bench.race({**usual, FLOOR: partial(floor, by)}, checks))
+    report("Groups", HEADER, times)
+
+
+def context(bench: Bench) -> None:
+    """What the usual way into Python costs, and ours without the Arrow setting of `setup`. One run each."""
+    path, spark, setting = bench.files(), bench.spark, "spark.sql.execution.arrow.maxBytesPerBatch"
+    warm_up(bench, path)
+
+    def around_datasketches(values: pd.Series) -> float:
+        sketch = datasketches.kll_doubles_sketch(200)
+        sketch.update(values.to_numpy(copy=True))
+        return sketch.get_quantile(RANK, True)
+
     around_datasketches.__annotations__ = {"values": pd.Series, "return": float}
     udf, frame, times = F.pandas_udf(around_datasketches, "double"), spark.read.parquet(path), []
     for by in map(key_for, GROUPS):
         usual, check = contenders(bench, path, by), checker(path, by)
         grouped = {"a grouped Pandas UDF around `datasketches`": frame.groupBy(*by).agg(udf("v")).toArrow}
         found = bench.race({KLL: usual[KLL], **grouped}, check, 1)
-        found |= bench.race(
-            {"an empty `mapInArrow`": frame.select(*by, "v").mapInArrow(drain, "rows long").toArrow}, all_rows, 1
-        )
         spark.conf.unset(setting)
         found |= bench.race({f"{name}, without `setup`": usual[name] for name in (FROM_SCAN, FROM_FRAME)}, check, 1)
         ss.setup(spark)

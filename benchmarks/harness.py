@@ -20,6 +20,7 @@ import sparksketch as ss
 GROUPS = (1, 1_000, 20_000, 200_000)
 RANK = 0.99
 Columns = Callable[[np.random.Generator, int], dict[str, Any]]
+Check = Callable[[Any], None]
 
 
 def standard(random: np.random.Generator, rows: int) -> dict[str, Any]:
@@ -68,7 +69,10 @@ class Bench:
         return str(folder)
 
     def race(
-        self, contenders: Mapping[str, Callable[[], Any]], check: Callable[[Any], None], repeats: int | None = None
+        self,
+        contenders: Mapping[str, Callable[[], Any]],
+        check: Check | Mapping[str, Check],
+        repeats: int | None = None,
     ) -> dict[str, float]:
         """Each contender's best time. They take turns, so that a slow spell of the machine hits all alike."""
         best = dict.fromkeys(contenders, np.inf)
@@ -78,11 +82,11 @@ class Bench:
                 result = contender()
                 result = result.toArrow() if isinstance(result, DataFrame) else result
                 best[name] = min(best[name], time.perf_counter() - start)
-                check(result)
+                (check[name] if isinstance(check, Mapping) else check)(result)
         return best
 
 
-def checker(path: str, by: Sequence[str], columns: Sequence[str] = ("v",)) -> Callable[[pa.Table], None]:
+def checker(path: str, by: Sequence[str], columns: Sequence[str] = ("v",)) -> Check:
     """Checks a table of the key and a quantile of each column: every group is there, and near its true rank."""
     data = pq.read_table(path, columns=[*by, *columns])
     keys = data[by[0]].cast(pa.int64()).to_numpy() if by else np.zeros(len(data), np.int64)

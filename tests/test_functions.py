@@ -202,6 +202,13 @@ def test_partials_with_several_keys_and_a_weight(spark, settings):
     assert rows(found) == [(1730611800, "a", 2.5), (1730615400, "a", 2.5)]
 
 
+@needs_arrow_udfs
+@pytest.mark.parametrize("key", ["array(id)", "map(id, 1)", "binary('a')"])
+def test_partials_refuse_a_key_that_is_not_text(spark, key):
+    with fails("cannot give a key of type"):
+        spark.sql(f"SELECT * FROM sketch_partials(TABLE(SELECT {key} AS k, id FROM range(3)))").collect()
+
+
 def test_setup_respects_the_user(spark, settings):
     name = "spark.sql.execution.arrow.maxBytesPerBatch"
     assert spark.conf.get(name).startswith("2147483647")

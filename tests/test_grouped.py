@@ -7,14 +7,16 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 import pytest
-from helpers import every_kind, lists, make
+from helpers import ITEMS, every_kind, every_type, lists, make
 
 import sparksketch as ss
 from sparksketch.grouped import keys
 from sparksketch.grouped.buffer import Buffer
 from sparksketch.grouped.build import Builder, batch_of
 from sparksketch.grouped.column import SketchColumn
+from sparksketch.grouped.loose import Loose
 from sparksketch.grouped.merge import Merger
+from sparksketch.items.types import item_type
 from sparksketch.ragged import Ragged
 
 KEYS = {
@@ -152,6 +154,39 @@ def test_a_bank_gives_the_bytes_of_its_sketches_taken_one_by_one(kind, weighting
                 expected.setdefault(k, []).append(alone)
     merged = SketchColumn.decode(pa.array([data for _, data in sorted(stored)])).merge(np.full(len(expected), 3))
     assert merged.encode().to_pylist() == [a.merge(b, c).to_bytes() for _, (a, b, c) in sorted(expected.items())]
+
+
+def through_loose(template, dtype, partitions):
+    """Each key's bytes, after every partition has been built and the results merged."""
+    built = [
+        out for columns in partitions for out in Builder(template, 1, ["v"], None, 1 << 30, loose=True).run([columns])
+    ]
+    ordered = pa.Table.from_batches(built).sort_by("c0")
+    merged = Merger(1, ["v"], 1 << 30, [Loose(template, item_type(dtype))]).run(ordered.to_batches())
+    pairs = (zip(key.to_pylist(), column.encode().to_pylist(), strict=True) for (key,), (column,) in merged)
+    return ordered, dict(pair for some in pairs for pair in some)
+
+
+@every_kind
+def test_small_groups_travel_as_bare_items_and_are_sketched_once(kind):
+    # Key 0 has only NaNs, and keys 3 and 4 are small in some partitions only.
+    sizes = [(0, 1, 128, 128, 3000, 129), (0, 1, 128, 129, 2, 129), (0, 1, 128, 5, 2, 129)]
+    data = [grouped_data(seed, its_sizes)[:2] for seed, its_sizes in enumerate(sizes)]
+    sent, found = through_loose(make(kind), "double", map(batch_of, data))
+    assert [len(row) for row in sent["c1"].to_pylist()[:9]] == [2] * 3 + [2 + 8] * 3 + [2 + 8 * 128] * 3
+    for k in range(6):
+        parts = [values[key == k] for key, values in data]
+        small = np.concatenate([[], *(part for part in parts if len(part) <= 128)])
+        large = [make(kind, part) for part in parts if len(part) > 128]
+        assert found[k] == make(kind, small, dtype="double").merge(*large).to_bytes()
+
+
+@every_type
+def test_bare_items_of_every_type(dtype):
+    values = pa.array([*ITEMS[dtype], None], item_type(dtype).arrow)
+    _, found = through_loose(ss.KllSketch(), dtype, [batch_of([pa.array([0, 1, 0, 1, 0, 2]), values])] * 2)
+    expected = [ITEMS[dtype][::2] * 2, ITEMS[dtype][1::2] * 2, []]
+    assert [ss.from_bytes(found[k]) for k in range(3)] == [make("kll", items, dtype=dtype) for items in expected]
 
 
 def rebatched(columns, rows):

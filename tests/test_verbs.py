@@ -1,7 +1,9 @@
 import datetime as dt
+import gc
 import math
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from frames import as_text, events, fails, of_items, plan, rows
 from helpers import ITEMS, UTC, assert_within_bound, every_kind, every_type, make
@@ -9,6 +11,8 @@ from pyspark.sql import functions as F
 
 import sparksketch as ss
 from sparksketch import functions as SF
+from sparksketch.grouped import tasks
+from sparksketch.grouped.worker import settle
 
 
 @every_kind
@@ -55,6 +59,25 @@ def test_many_partitions_merge_in_two_stages(spark):
         found = ss.collect(events(spark, 80_000, partitions=8), "v", by, tree=True)
         assert_within_bound(found[1] if by else found, np.arange(1, 80_000, 4.0) if by else np.arange(80_000.0))
         assert (found[1] if by else found).n == (20_000 if by else 80_000)
+
+
+@pytest.mark.parametrize("tree", [False, True])
+def test_small_and_large_groups_side_by_side(spark, tree):
+    # Key k has the values k * k to k * k + 2 * k, dealt over three partitions.
+    frame = spark.range(300**2).select(F.floor(F.sqrt("id")).alias("k"), F.col("id").alias("v")).repartition(3)
+    found = ss.describe(frame, "v", "k", ss.KllSketch(600), ranks=0.5, memory="2m", tree=tree)
+    assert sorted(rows(found)) == [(k, "v", 2 * k + 1, k * k, k * k + k, k * k + 2 * k) for k in range(300)]
+
+
+def test_a_worker_leaves_its_modules_out_of_garbage_collection(spark):
+    def frozen(batches):
+        list(tasks.Build(ss.KllSketch(), 0, ["id"], None, 1 << 20)(batches))
+        yield pa.record_batch([[gc.get_freeze_count()]], ["count"])
+
+    assert spark.range(0, 1, 1, 1).mapInArrow(frozen, "count long").first()[0] > 10_000
+    before = gc.get_freeze_count()
+    settle.__wrapped__()  # but the driver is left alone
+    assert gc.get_freeze_count() == before
 
 
 def test_same_bytes_on_both_sides_and_in_any_partitioning_of_stored_sketches(spark):

@@ -50,7 +50,8 @@ class Buffer:
             self._wait(batch.slice(start, stop - start), int(spent[stop] - spent[start]))
             self.deal()
             start = stop
-            yield int(self.costs.sum() + self.costs.max()) + self._chunk
+            # A lane's columns are joined; with keys they are then put in order, which is a second copy.
+            yield int(self.costs.sum() + self.costs.max() * (2 if self._keys else 1)) + self._chunk
         if start < len(costs):
             self._wait(batch.slice(start), int(spent[-1] - spent[start]))
 

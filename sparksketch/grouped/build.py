@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from sparksketch.formats import wire
 from sparksketch.grouped.buffer import Buffer, row_costs
 from sparksketch.grouped.column import SLAB_BYTES
 from sparksketch.grouped.keys import group, plain
+from sparksketch.grouped.loose import MOST_ITEMS, pack
 from sparksketch.items.types import UNTYPED, ItemType, type_of_arrow
 from sparksketch.items.values import as_arrow, clean
 from sparksketch.items.weights import clean_weights, counted
@@ -39,13 +40,15 @@ class Values:
         self._dtype = item_type_for(template, type_of_arrow(values.type))
         self._items, self._present = clean(values, self._dtype)
 
-    def sketch(self, rows: Array | slice, sizes: Array) -> Bank:
-        """A sketch of the first sizes[0] of `rows`, one of the next sizes[1], and so on."""
+    def items(self, rows: Array | slice, sizes: Array) -> tuple[Ragged, Array | None]:
+        """The items among the first sizes[0] of `rows`, the next sizes[1], and so on; and their weights."""
         present, weights = (None if array is None else array[rows] for array in (self._present, self._weights))
         items, weights, mask = counted(self._items[rows], present, weights)
-        counts = sizes.copy() if mask is None else Ragged(mask, sizes).sums()
+        return Ragged(items, sizes.copy() if mask is None else Ragged(mask, sizes).sums()), weights
+
+    def sketch(self, rows: Array | slice, sizes: Array) -> Bank:
         template = self._template
-        return template._family.build(self._dtype, template.k, Ragged(items, counts), weights, template.seed)
+        return template._family.build(self._dtype, template.k, *self.items(rows, sizes), template.seed)
 
 
 @dataclass
@@ -64,11 +67,16 @@ class Builder:
     Rows are buffered until they fill what the held sketches leave of the budget, and are then sketched lane by lane.
     Once the sketches fill half of the budget a lane's are merged, and given out early if that does not make room.
     All cuts follow from the rows alone, not from how they were batched, so the result does too.
+
+    With `loose`, small groups without weights are given out at once as bare items, which only a `Merger` reads.
     """
 
-    def __init__(self, template: Sketch, keys: int, names: Sequence[str], weight: str | None, memory: int) -> None:
+    def __init__(
+        self, template: Sketch, keys: int, names: Sequence[str], weight: str | None, memory: int, *, loose: bool = False
+    ) -> None:
         self._template, self._keys, self._names, self._weight = template, keys, names, weight
         self._memory, self._slab = memory, SLAB_BYTES * min(len(names), 4)
+        self._most_loose = MOST_ITEMS if loose and weight is None else 0
         self._buffer = Buffer(keys, memory, self._slab)
         self._held: list[list[_Partial]] = [[] for _ in self._buffer.costs]  # for each lane
         self._held_bytes = np.zeros_like(self._buffer.costs)
@@ -90,13 +98,13 @@ class Builder:
         for lanes in slabs(self._buffer.costs + self._held_bytes, self._slab):
             held = [partial for lane in self._held[lanes] for partial in lane]
             self._held[lanes] = [[] for _ in self._held[lanes]]
-            partials = self._sketched(lanes)
+            partials = yield from self._sketched(lanes)
             yield from map(self._encode, self._merged([*held, *partials]) if held else partials)
         self._buffer.clear()
 
     def _hold(self, lane: int) -> Iterator[pa.RecordBatch]:
         """Sketch a lane's rows; and give out its sketches if there is no room for them."""
-        earlier, fresh = self._held[lane], list(self._sketched(slice(lane, lane + 1)))
+        earlier, fresh = self._held[lane], (yield from self._sketched(slice(lane, lane + 1)))
         held, half = [*earlier, *fresh], self._memory // 2
         self._held_bytes[lane] += sum(partial.nbytes for partial in fresh)
         if self._held_bytes.sum() > half and self._held_bytes[lane] > (share := half // len(self._held)):
@@ -107,10 +115,10 @@ class Builder:
                 held, self._held_bytes[lane] = [], 0
         self._held[lane] = held
 
-    def _sketched(self, lanes: slice) -> Iterator[_Partial]:
-        """The sketches of some lanes' groups, a slab at a time."""
+    def _sketched(self, lanes: slice) -> Generator[pa.RecordBatch, None, list[_Partial]]:
+        """Give out the loose groups of some lanes, and return the sketches of the others."""
         if not self._buffer.costs[lanes].any():
-            return
+            return []
         columns = self._buffer.rows(lanes)
         keys, weights, values = [as_arrow(key) for key in columns[: self._keys]], None, []
         order, sizes = group(keys, len(columns[0]))
@@ -120,8 +128,13 @@ class Builder:
         for name, column in zip(self._names, columns[self._keys :], strict=False):
             with blaming(f"column {name!r}"):
                 values.append(Values(self._template, as_arrow(column), weights))
-        for rows, counts, its_keys in _slabs_of_groups(keys, order, sizes, sizes + 8):
-            yield _Partial(its_keys, self._each_column(column.sketch(rows, counts) for column in values))
+        small = sizes <= self._most_loose
+        for rows, counts, its_keys in _slabs_of_groups(keys, order, sizes, sizes + 2, small):
+            yield _batch(its_keys, (pack(column.items(rows, counts)[0]) for column in values))
+        return [
+            _Partial(its_keys, self._each_column(column.sketch(rows, counts) for column in values))
+            for rows, counts, its_keys in _slabs_of_groups(keys, order, sizes, sizes + 8, ~small)
+        ]
 
     def _merged(self, partials: list[_Partial]) -> Iterator[_Partial]:
         """Sketches merged by key, a slab at a time."""
@@ -143,14 +156,22 @@ class Builder:
         return banks
 
     def _encode(self, partial: _Partial) -> pa.RecordBatch:
-        sketches = (wire.to_arrow(storage.encode(self._template._family, bank)) for bank in partial.banks)
-        return batch_of([*map(plain, partial.keys), *(column.cast(pa.binary()) for column in sketches)])
+        return _batch(partial.keys, (wire.to_arrow(storage.encode(self._template._family, b)) for b in partial.banks))
+
+
+def _batch(keys: Sequence[pa.Array], columns: Iterable[pa.Array]) -> pa.RecordBatch:
+    return batch_of([*map(plain, keys), *(column.cast(pa.binary()) for column in columns)])
 
 
 def _slabs_of_groups(
-    keys: Sequence[pa.Array], order: Array | None, sizes: Array, costs: Array
+    keys: Sequence[pa.Array], order: Array | None, sizes: Array, costs: Array, chosen: Array | None = None
 ) -> Iterator[tuple[Array | slice, Array, list[pa.Array]]]:
     """For each slab of groups: its rows, the size of each group, and each group's keys. Costs are in items."""
+    if chosen is not None and not chosen.all():
+        if not chosen.any():
+            return
+        assert order is not None  # as there are several groups
+        order, sizes, costs = order[chosen.repeat(sizes)], sizes[chosen], costs[chosen]
     offsets = offsets_of(sizes)
     for some in slabs(costs, SLAB_BYTES // 8):
         span, firsts = slice(offsets[some.start], offsets[some.stop]), offsets[some]

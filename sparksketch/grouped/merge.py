@@ -10,11 +10,16 @@ import pyarrow as pa
 from sparksketch.errors import blaming
 from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, byte_lengths
 from sparksketch.grouped.keys import plain, run_sizes
+from sparksketch.grouped.loose import Loose
 from sparksketch.items.values import as_arrow
 from sparksketch.ragged import Array, Ragged, offsets_of, slabs
 
 Merged = tuple[list[pa.Array], list[SketchColumn]]
 _ROW_OVERHEAD = 128  # bytes that a decoded sketch takes beside its items
+
+
+def _merge_sketches(array: pa.Array, sizes: Array) -> SketchColumn:
+    return SketchColumn.decode(array).merge(sizes)
 
 
 class Merger:
@@ -24,8 +29,10 @@ class Merger:
     result does not depend on batches or on neighbouring groups.
     """
 
-    def __init__(self, keys: int, names: Sequence[str], memory: int) -> None:
+    def __init__(self, keys: int, names: Sequence[str], memory: int, loose: Sequence[Loose] = ()) -> None:
+        """`loose` has an entry for each column if small groups may come as bare items."""
         self._keys, self._names, self._piece = keys, names, memory // 8
+        self._merges = [column.merge for column in loose] or [_merge_sketches] * len(names)
 
     def run(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Merged]:
         waiting: list[pa.RecordBatch] = []
@@ -58,9 +65,9 @@ class Merger:
 
     def _merge(self, rows: pa.Table, sizes: Array) -> list[SketchColumn]:
         merged = []
-        for name, column in zip(self._names, rows.columns[self._keys :], strict=True):
+        for name, merge, column in zip(self._names, self._merges, rows.columns[self._keys :], strict=True):
             with blaming(f"column {name!r}"):
-                merged.append(SketchColumn.decode(as_arrow(column)).merge(sizes))
+                merged.append(merge(as_arrow(column), sizes))
         return merged
 
     def _folded(self, rows: pa.Table) -> pa.Table:

@@ -14,6 +14,7 @@ from sparksketch.errors import SketchError, blaming
 from sparksketch.grouped import query
 from sparksketch.grouped.build import Builder, batch_of
 from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, byte_lengths
+from sparksketch.grouped.loose import Loose
 from sparksketch.grouped.merge import Merger
 from sparksketch.grouped.query import Sketches
 from sparksketch.grouped.results import roughly
@@ -42,7 +43,7 @@ class Build:
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         settle()
-        return Builder(self.template, self.keys, self.names, self.weight, self.memory).run(batches)
+        return Builder(self.template, self.keys, self.names, self.weight, self.memory, loose=True).run(batches)
 
 
 @dataclass
@@ -51,10 +52,11 @@ class Merge:
     names: Sequence[str]
     memory: int
     finish: Finish
+    loose: Sequence[Loose] = ()
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         settle()
-        for keys, columns in Merger(self.keys, self.names, self.memory).run(batches):
+        for keys, columns in Merger(self.keys, self.names, self.memory, self.loose).run(batches):
             yield batch_of(self.finish(keys, columns))
 
 
@@ -138,6 +140,7 @@ class Scorer:
 
     def from_table(self, sketches: pa.Array, batches: Iterable[Any]) -> Iterator[pa.Array]:
         """Batches of a row number in `sketches` (-1 for none) and a value."""
+        settle()
         with blaming(f"column {self.name!r}"):
             column = SketchColumn.decode(sketches)
             for rows, values in batches:
@@ -145,6 +148,7 @@ class Scorer:
 
     def from_stream(self, batches: Iterable[Any]) -> Iterator[pa.Array]:
         """Batches of whether a row opens its key, the key's sketch if so (and if there is one), and a value."""
+        settle()
         current = SketchColumn(1, [])
         with blaming(f"column {self.name!r}"):
             for opens, sketches, values in batches:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -58,6 +59,20 @@ class View:
         return np.minimum(found, self.items.offsets[1:][rows] - 1)
 
 
+class Whole(View):
+    """The view of sketches in which every item weighs 1, so that a weight is a position."""
+
+    def __init__(self, items: Ragged) -> None:
+        object.__setattr__(self, "items", items)
+
+    @cached_property
+    def upto(self) -> Array:
+        return np.arange(1, len(self.items.values) + 1) - self.items.spread(self.items.starts)
+
+    def _reaching(self, rows: Array, weights: Array, inclusive: bool) -> Array:
+        return self.items.starts[rows] + np.clip(weights - inclusive, 0, self.items.counts[rows] - 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Curve(View):
     """A digest's view. Weight jumps from `below` to `upto` at an item, and rises linearly to the next."""
@@ -97,12 +112,12 @@ class Curve(View):
 
 
 def view_of_levels(bank: Bank) -> View:
+    if (bank.levels[0].counts == bank.n).all():
+        return Whole(bank.levels[0])
     items, weights = bank.levels[0], bank.levels[0].like(np.ones(len(bank.levels[0].values), np.int8))
     for h, level in enumerate(bank.levels[1:], 2):
         if len(level.values):
             items, weights = (items.join(level), weights.join(level.like(np.full(len(level.values), h, np.int8))))
-    if (bank.retained == bank.n).all():
-        return View(items, np.arange(1, len(items.values) + 1) - items.spread(items.starts))
     order = items.argsort((bank.sizes > 0).sum(axis=1) > 1)
     upto = items.like(np.int64(1) << (weights.values[order] - 1).astype(np.int64)).cumsum()
     return with_extremes(View(items.like(items.values[order]), upto), bank)

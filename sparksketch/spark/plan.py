@@ -15,6 +15,7 @@ from pyspark.sql import types as T
 from sparksketch.errors import SketchError, blaming, whole_number
 from sparksketch.grouped import tasks
 from sparksketch.grouped.build import DEFAULT_MEMORY, item_type_for
+from sparksketch.grouped.loose import Loose
 from sparksketch.items.types import ItemType, item_type
 from sparksketch.items.values import check_comparable
 from sparksketch.sketches.base import Sketch
@@ -64,10 +65,11 @@ class Partials:
     tree: bool
     reducers: int | None  # None leaves their number to Spark
     whole_weights: bool = False  # known to be so
+    loose: Sequence[Loose] = ()  # for each column, if `frame` has small groups as bare items
 
     @classmethod
     def of_values(cls, data: Input, using: Any, memory: int | str | None, tree: bool | None) -> Partials:
-        empty, budget, answer_types, blanks = template(using), memory_budget(memory), [], []
+        empty, budget, loose = template(using), memory_budget(memory), []
         for field in data.values:
             with blaming(f"column {field.name!r}"):
                 if holds_sketches(field):
@@ -75,8 +77,9 @@ class Partials:
                 source = item_type_of(field.dataType)
                 dtype = item_type_for(empty, source)
                 check_comparable(source, dtype)
-            answer_types.append(empty._family.kept_type(dtype))
-            blanks.append(tasks.blank(empty, dtype))
+            loose.append(Loose(empty, dtype))
+        kept: list[ItemType | None] = [empty._family.kept_type(column.dtype) for column in loose]
+        blanks = [tasks.blank(empty, column.dtype) for column in loose]
         weight = data.weight
         if weight is not None and not isinstance(weight.dataType, T.NumericType | T.NullType):
             raise SketchError(f"weight column {weight.name!r} must be numeric, not {weight.dataType.simpleString()}")
@@ -85,9 +88,7 @@ class Partials:
         frame = data.map(build, schema_of([*data.key_types, *[T.BinaryType()] * len(names)]))
         tree = data.is_large(of_sketches=False) if tree is None else tree
         whole = weight is None or isinstance(weight.dataType, T.IntegralType)
-        return cls(
-            frame, data.keys, data.key_types, names, list(answer_types), blanks, budget, tree, data.reducers, whole
-        )
+        return cls(frame, data.keys, data.key_types, names, kept, blanks, budget, tree, data.reducers, whole, loose)
 
     @classmethod
     def of_sketches(cls, data: Input, memory: int | str | None, tree: bool | None) -> Partials:
@@ -170,7 +171,7 @@ class Partials:
             frame = frame.repartition(self.reducers, *keys) if self.reducers else frame.repartition(*keys)
         # The hash fixes the order in which a huge group is folded, whichever task's output arrives first.
         ordered = frame.withColumn("order", F.xxhash64(*sketches)).sortWithinPartitions(*keys, "order").drop("order")
-        merge: Any = tasks.Merge(len(keys), self.names, self.memory, finish)
+        merge: Any = tasks.Merge(len(keys), self.names, self.memory, finish, self.loose)
         return ordered.mapInArrow(merge, schema_of([*key_types, *kinds]))
 
     def named(self, frame: DataFrame, names: Sequence[str], notes: Sequence[ItemType | None] = ()) -> DataFrame:
