@@ -83,29 +83,55 @@ def _top_level(data: Data, columns: Sequence[ColumnLike]) -> list[str | None]:
 
 def resolve(frame: DataFrame, columns: Sequence[ColumnLike]) -> tuple[list[Column], list[T.StructField]]:
     """A name is first a column's own name, dots and all; failing that, a path as `F.col` reads it."""
-    resolved = []
+    resolved, fields, schema = [], [], frame.schema
     for column, own in zip(columns, _top_level(frame, columns), strict=True):
         if own is not None:
             resolved.append(quoted(str(column)))
+            fields.append(_renamed(schema[own], str(column)))
             continue
         try:
             resolved.append(F.col(column) if isinstance(column, str) else column)
-            width = len(frame.select(resolved[-1]).schema)
+            found = frame.select(resolved[-1]).schema
         except AnalysisException as error:
             if isinstance(column, str):
                 raise _no_such(column, frame.columns) from None
             raise SketchError(f"cannot resolve {column}: {str(error).splitlines()[0]}") from None
-        if width != 1:
-            raise SketchError(f"{column!r} stands for {width} columns, not one")
-    return resolved, list(frame.select(*resolved).schema)
+        if len(found) != 1:
+            raise SketchError(f"{column!r} stands for {len(found)} columns, not one")
+        fields.append(found[0])
+    return resolved, fields
+
+
+def _renamed(field: T.StructField, name: str) -> T.StructField:
+    return T.StructField(name, field.dataType, True, field.metadata)
+
+
+def fields_of(data: Data, columns: Sequence[ColumnLike]) -> list[T.StructField]:
+    """Each column's type, under the name by which it was asked for."""
+    if isinstance(data, ParquetScan):
+        return list(map(_renamed, data._select(_scanned(data, columns)).schema, map(str, columns)))
+    return resolve(data, listed(columns, "columns"))[1]
+
+
+def keyed(
+    frame: DataFrame, keys: Sequence[ColumnLike], others: Sequence[ColumnLike]
+) -> tuple[list[Column], list[T.StructField]]:
+    """As `resolve`, with the keys' columns in the types in which they travel."""
+    resolved, fields = resolve(frame, [*keys, *others])
+    resolved[: len(keys)] = [pack_key(resolved[i], fields[i].dataType) for i in range(len(keys))]
+    return resolved, fields
 
 
 def by_position(frame: DataFrame) -> DataFrame:
-    return frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
+    return frame.toDF(*position_names(0, len(frame.columns)))
+
+
+def position_names(start: int, stop: int) -> list[str]:
+    return [f"c{i}" for i in range(start, stop)]
 
 
 def positions(start: int, stop: int) -> list[Column]:
-    return [F.col(f"c{i}") for i in range(start, stop)]
+    return list(map(F.col, position_names(start, stop)))
 
 
 @dataclass
@@ -127,22 +153,16 @@ class Input:
         wanted, count = [*keys, *values, *weights], len(keys)
         source: Data
         if isinstance(data, ParquetScan):
-            source = data._select(_scanned(data, wanted))
-            fields = [
-                T.StructField(name, f.dataType, True, f.metadata) for name, f in zip(wanted, source.schema, strict=True)
-            ]
+            source, fields = data._select(_scanned(data, wanted)), fields_of(data, wanted)
         else:
-            resolved, fields = resolve(data, wanted)
-            resolved[:count] = [
-                pack_key(key, field.dataType) for key, field in zip(resolved, fields[:count], strict=False)
-            ]
+            resolved, fields = keyed(data, keys, [*values, *weights])
             source = by_position(data.select(*resolved))
         for field in fields[:count]:
             if re.search(r"(^|[<:,])variant($|[>,])", field.dataType.simpleString()):
                 raise SketchError(
                     f"key {field.name!r} has type {field.dataType.simpleString()}, which cannot be grouped"
                 )
-        travelling = [field.dataType for field in source.schema.fields[:count]]
+        travelling = [field.dataType for field in source.schema.fields[:count]] if keys else []
         return cls(
             source, fields[:count], fields[count : count + len(values)], fields[-1] if weights else None, travelling
         )

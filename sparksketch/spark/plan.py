@@ -21,7 +21,7 @@ from sparksketch.items.values import check_comparable
 from sparksketch.sketches.base import Sketch
 from sparksketch.sketches.registry import from_bytes, of_kind
 from sparksketch.spark import compat
-from sparksketch.spark.inputs import Input, check_distinct, positions
+from sparksketch.spark.inputs import Input, check_distinct, position_names, positions
 from sparksketch.spark.scan import ParquetScan
 from sparksketch.spark.types import ANSWER_TYPE, item_type_of, schema_of, unpack_key
 
@@ -159,7 +159,7 @@ class Partials:
     def _stage(
         self, frame: DataFrame, key_types: list[T.DataType], finish: Any, kinds: Sequence[T.DataType]
     ) -> DataFrame:
-        names = [f"c{i}" for i in range(len(key_types) + len(self.names))]
+        names = position_names(0, len(key_types) + len(self.names))
         keys, sketches = names[: len(key_types)], names[len(key_types) :]
         if any(map(compat.is_collated, key_types)):
             # Only Spark knows which of these strings are equal, so it gives each group one spelling.
@@ -170,7 +170,8 @@ class Partials:
         else:
             frame = frame.repartition(self.reducers, *keys) if self.reducers else frame.repartition(*keys)
         # The hash fixes the order in which a huge group is folded, whichever task's output arrives first.
-        ordered = frame.withColumn("order", F.xxhash64(*sketches)).sortWithinPartitions(*keys, "order").drop("order")
+        hashed = frame.selectExpr("*", f"xxhash64({', '.join(sketches)}) AS content")
+        ordered = hashed.sortWithinPartitions(*keys, "content").drop("content")
         merge: Any = tasks.Merge(len(keys), self.names, self.memory, finish, self.loose)
         return ordered.mapInArrow(merge, schema_of([*key_types, *kinds]))
 

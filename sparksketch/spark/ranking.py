@@ -25,10 +25,20 @@ from sparksketch.items.values import as_arrow, check_comparable
 from sparksketch.sketches.base import Sketch
 from sparksketch.sketches.queries import check_criterion
 from sparksketch.spark import compat
-from sparksketch.spark.inputs import ColumnLike, Columns, Input, check_data, listed, positions, resolve, same_name
+from sparksketch.spark.inputs import (
+    ColumnLike,
+    Columns,
+    Input,
+    check_data,
+    keyed,
+    listed,
+    position_names,
+    positions,
+    same_name,
+)
 from sparksketch.spark.lookup import lookup
 from sparksketch.spark.plan import Partials, common_key_types, holds_sketches
-from sparksketch.spark.types import item_type_of, pack_key, schema_of
+from sparksketch.spark.types import item_type_of, schema_of
 from sparksketch.spark.verbs import SUFFIX, column_or_its_sketches
 
 _BROADCAST_BYTES = 16 << 20
@@ -92,7 +102,7 @@ def _scored(
     fold, originals = same_name(df.sparkSession), df.columns
     if not isinstance(name, str) or fold(name) in map(fold, originals):
         raise SketchError(f"name must be a new column's name, and {name!r} is not: pass another name=")
-    resolved, (*keys, field) = resolve(df, [*listed(by, "by"), *listed([column], "column")])
+    resolved, (*keys, field) = keyed(df, listed(by, "by"), listed([column], "column"))
     with blaming(f"column {field.name!r}"):
         dtype = item_type_of(field.dataType)
         if criterion == "linear" and not dtype.is_number:
@@ -104,8 +114,8 @@ def _scored(
         _check_types(field.name, dtype, partials.answer_types)
 
     # By position from here on: the keys, the value, and then every column of `df`.
-    count, packed = len(keys), [pack_key(key, f.dataType) for key, f in zip(resolved, keys, strict=False)]
-    rows = df.select(*packed, resolved[-1], "*").toDF(*(f"c{i}" for i in range(count + 1 + len(originals))))
+    count = len(keys)
+    rows = df.select(*resolved, "*").toDF(*position_names(0, count + 1 + len(originals)))
     kinds = common_key_types(rows, partials.frame, keys)
     sketches = partials.with_key_types(kinds).merged()
     scorer = tasks.Scorer(field.name, dtype, criterion, buckets)

@@ -29,7 +29,18 @@ from sparksketch.sketches.base import Sketch
 from sparksketch.sketches.queries import check_criterion, check_positive, check_ranks
 from sparksketch.sketches.registry import from_bytes
 from sparksketch.spark import udfs
-from sparksketch.spark.inputs import ColumnLike, Columns, Data, Input, check_data, listed, positions, same_name
+from sparksketch.spark.inputs import (
+    ColumnLike,
+    Columns,
+    Data,
+    Input,
+    check_data,
+    fields_of,
+    listed,
+    position_names,
+    positions,
+    same_name,
+)
 from sparksketch.spark.plan import Partials, common_key_types, holds_sketches
 from sparksketch.spark.types import ANSWER_TYPE, spark_type
 
@@ -162,7 +173,7 @@ def compare(
     """
     check_positive("alpha", alpha, 1)
     sides = [(data, column_or_its_sketches(data, column)) for data in (before, after)]
-    raw = [not holds_sketches(Input.select(data, None, [name]).values[0]) for data, name in sides]
+    raw = [not holds_sketches(fields_of(data, [name])[0]) for data, name in sides]
     # `using` and `weight` are for a side with values. If there is none, they are refused.
     options = [(using, weight) if is_raw or not any(raw) else (None, None) for is_raw in raw]
     first, second = (
@@ -174,7 +185,7 @@ def compare(
             check_comparable(second.answer_types[0], first.answer_types[0])
     kinds, count = common_key_types(first.frame, second.frame, first.keys), len(first.keys)
     left, right = (side.with_key_types(kinds).merged() for side in (first, second))
-    right = right.toDF(*(f"c{i}" for i in range(count + 1, 2 * count + 2)))
+    right = right.toDF(*position_names(count + 1, 2 * count + 2))
     (*old_keys, old), (*new_keys, new) = positions(0, count + 1), positions(count + 1, 2 * count + 2)
     pairs = list(zip(old_keys, new_keys, strict=True))
     joined = left.join(right, [a.eqNullSafe(b) for a, b in pairs], "full") if pairs else left.crossJoin(right)
@@ -209,7 +220,7 @@ def _checked_ranks(ranks: Any) -> list[float]:
 def _describable(data: Data, by: Columns, weight: ColumnLike | None) -> list[str]:
     check_data(data)
     fold, others = same_name(data.sparkSession), [*listed(by, "by"), *listed(weight, "weight")]
-    used = {fold(field.name) for field in Input.select(data, None, others).values} if others else set()
+    used = {fold(field.name) for field in fields_of(data, others)}
     fields = [field for field in data.schema if fold(field.name) not in used]
     sketches = [f.name for f in fields if holds_sketches(f) and (ANSWER_TYPE in f.metadata or f.name.endswith(SUFFIX))]
     numbers = [
