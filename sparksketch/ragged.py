@@ -28,11 +28,11 @@ def offsets_of(counts: Array) -> Array:
     return offsets
 
 
-def ranges(starts: Array, counts: Array) -> Array:
-    """`arange(start, start + count)` for each pair, joined."""
-    offsets = offsets_of(counts)
+def ranges(starts: Array, counts: Array, step: int = 1) -> Array:
+    """For each pair, `count` numbers from `start` on, joined."""
+    offsets = offsets_of(counts) * step
     index = (starts - offsets[:-1]).repeat(counts)
-    index += np.arange(offsets[-1])
+    index += np.arange(0, offsets[-1], step)
     return index
 
 
@@ -157,13 +157,11 @@ class Ragged:
         """The same rows, emptied where the mask `rows` is false."""
         return self if rows.all() else Ragged(self.values[self.spread(rows)], self.counts * rows)
 
-    def split(self, head: Array) -> tuple[Ragged, Ragged]:
-        """The first `head` values of each row, and the others."""
-        tail = self.counts - head
+    def stretch(self, skip: Array, counts: Array, step: int = 1) -> Ragged:
+        """A copy of `counts` values of each row, `step` apart, after the first `skip`."""
         if len(self) == 1:
-            return Ragged(self.values[: head[0]], head), Ragged(self.values[head[0] :], tail)
-        mask = _alternate(head, tail)
-        return Ragged(self.values[mask], head), Ragged(self.values[~mask], tail)
+            return Ragged(self.values[skip[0] :: step][: counts[0]].copy(), counts)
+        return Ragged(self.values.take(ranges(self.starts + skip, counts, step)), counts)
 
     def join(self, other: Ragged) -> Ragged:
         """Each row followed by the same row of `other`."""

@@ -27,6 +27,7 @@ KEYS = {
     "lists": pa.array([[], None, [None], [1, 2], [1, 2]]),
     "structs": pa.array([{"a": None}, None, {"a": [0]}, {"a": []}, {"a": [0]}]),
     "nothing": pa.nulls(5),
+    "lists of nothing": pa.array([[None, None], [], None, [None], []]),
     "long text": pa.array(["x" * 300 + "a", "x" * 300 + "b", "x" * 8, "x" * 9, "x" * 8], pa.large_string()),
     "bytes": pa.array([b"", b"\0", b"\0\0", None, b"\0"]),
     "decimals": pa.array([Decimal("-1.5"), Decimal(10**25), None, Decimal(0), Decimal("-1.5")]),
@@ -208,8 +209,7 @@ def test_the_builder_emits_early_and_ignores_batch_boundaries():
 
 @pytest.mark.parametrize("distinct", [5, 3000, 10**6])
 @pytest.mark.parametrize("hot_share", [0, 0.9])
-def test_the_builder_loses_no_row_in_lanes_over_many_flushes(distinct, hot_share, monkeypatch):
-    monkeypatch.setattr("sparksketch.grouped.build.SLAB_BYTES", 1 << 16)
+def test_the_builder_loses_no_row_in_lanes_over_many_flushes(distinct, hot_share):
     random, memory = np.random.default_rng(0), 12 << 16
     key = random.integers(0, distinct, 200_000) * (random.random(200_000) >= hot_share)
     values, outputs = random.random(len(key)), []
@@ -225,6 +225,28 @@ def test_the_builder_loses_no_row_in_lanes_over_many_flushes(distinct, hot_share
     np.maximum.at(highs, found, bank.high)
     np.maximum.at(true_highs, key, values)
     assert np.array_equal(np.bincount(found, bank.n), np.bincount(key)) and np.array_equal(highs, true_highs)
+
+
+def test_a_lane_is_charged_for_its_own_rows():
+    texts = pa.array(["x" * 10_000 if row % 11 == 0 else "" for row in range(1100)])
+    buffer = Buffer(1, 1 << 20, 1 << 20)
+    needed = max(buffer.add(batch_of([pa.array(np.arange(1100)), texts])))
+    assert buffer.costs[0] > 900_000 and buffer.costs[1:].max() < 5000 and needed > 3 * 900_000
+
+
+def test_sketches_of_keys_that_have_stopped_coming_are_given_out():
+    builder, random, first_lane = Builder(make("kll"), 1, ["v"], None, 1 << 19), np.random.default_rng(0), []
+    for key in (np.arange(100_000) % 40 * 11, np.arange(200_000) % 44 * 11 + np.arange(200_000) % 44 % 10 + 1):
+        list(builder.add(batch_of([key, random.random(len(key))])))
+        first_lane.append(builder._held_bytes[0])
+    assert first_lane[0] > 100_000 and first_lane[1] == 0
+
+
+@pytest.mark.parametrize("name", KEYS)
+def test_the_merger_folds_under_any_key(name):
+    columns = [KEYS[name].take([0] * 30), pa.array([make("kll", np.arange(100.0)).to_bytes()] * 30)]
+    (((key,), (merged,)),) = Merger(1, ["s"], 20_000).run([batch_of(columns)])
+    assert repr(key.to_pylist()) == repr(KEYS[name][:1].to_pylist()) and merged.parts[0].bank.n.tolist() == [3000]
 
 
 def test_the_merger_folds_a_huge_group_whatever_the_batches():

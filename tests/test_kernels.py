@@ -26,9 +26,11 @@ def test_ragged(seed, dtype):
     stable = [start + np.argsort(row, kind="stable") for start, row in zip(ragged.starts, rows, strict=True)]
     assert np.array_equal(ragged.argsort(), np.concatenate(stable))
     heads = random.integers(0, ragged.counts + 1)
-    head, tail = ragged.split(heads)
+    head, tail = ragged.stretch(0 * heads, heads), ragged.stretch(heads, ragged.counts - heads)
     assert lists(head) == [row[:count].tolist() for row, count in zip(rows, heads, strict=True)]
     assert lists(head.join(tail)) == lists(ragged) and lists(head.sorted().merge(tail.sorted())) == lists(ordered)
+    thirds = ragged.stretch(heads, (ragged.counts - heads + 2) // 3, 3)
+    assert lists(thirds) == [row[count::3].tolist() for row, count in zip(rows, heads, strict=True)]
     chosen = random.integers(0, len(rows), 10)
     assert lists(ragged.take(chosen)) == [rows[i].tolist() for i in chosen]
     chosen = chosen[ragged.counts[chosen] > 0]

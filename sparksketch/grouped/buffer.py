@@ -17,19 +17,21 @@ from sparksketch.bank import STRING_OVERHEAD
 from sparksketch.grouped.column import byte_lengths
 from sparksketch.grouped.keys import TEXT, hashes, stable_order
 from sparksketch.items.values import as_arrow
-from sparksketch.ragged import Array, offsets_of
+from sparksketch.ragged import Array, Ragged, offsets_of
 
 # Primes, so that round keys spread evenly, and the integers in a lane lie a fixed step apart.
-_LANES = (1, 11, 31, 61, 127, 251)
+_LANES = (11, 31, 61, 127, 251)
+_TINY = 1 << 18  # a budget under this is one lane
 
 
 class Buffer:
     """Takes batches that open with `keys` key columns. A lane is about `slab` bytes when all fill `memory`."""
 
     def __init__(self, keys: int, memory: int, slab: int) -> None:
-        lanes = max(count for count in _LANES if count == 1 or (keys and count * slab <= memory))
+        lanes = max((count for count in _LANES if count * slab <= memory), default=_LANES[0])
+        lanes = lanes if keys and memory >= _TINY else 1
         self.costs = np.zeros(lanes, np.int64)  # the bytes in each lane
-        self._keys, self._chunk = keys, min(slab, memory // 32)
+        self._keys, self._chunk = keys, min(slab, max(memory // 32, 256))
         self._dealt: list[tuple[pa.Table, list[int]]] = []  # each with its lanes' offsets
         self._waiting: list[pa.RecordBatch] = []
         self._waiting_cost = 0
@@ -64,14 +66,19 @@ class Buffer:
         if not self._waiting:
             return
         chunk, count = pa.Table.from_batches(self._waiting), len(self.costs)
-        offsets = np.array([0, chunk.num_rows])
-        if count > 1:
-            chunk = chunk.combine_chunks()
-            words = hashes([as_arrow(key) for key in chunk.columns[: self._keys]])
+        if count == 1:
+            offsets = np.array([0, chunk.num_rows])
+            self.costs += self._waiting_cost
+        else:
+            columns = list(map(as_arrow, chunk.columns))
+            words, costs = hashes(columns[: self._keys]), row_costs(columns, chunk.num_rows)
             lanes = (words - words // count * count).astype(np.uint8)  # NumPy divides faster than it takes remainders
             order = stable_order(lanes, count)
-            chunk, offsets = chunk.take(order), lanes.searchsorted(np.arange(count + 1, dtype=np.uint8), sorter=order)
-        self.costs += np.diff(offsets) * self._waiting_cost // chunk.num_rows
+            offsets = lanes.searchsorted(np.arange(count + 1, dtype=np.uint8), sorter=order)
+            chunk = pa.table(columns, chunk.column_names).take(order)
+            self.costs += (
+                Ragged(costs[order], np.diff(offsets)).sums() if costs.strides[0] else np.diff(offsets) * costs[0]
+            )
         self._dealt.append((chunk, offsets.tolist()))
         self._waiting, self._waiting_cost = [], 0
 
@@ -85,7 +92,7 @@ class Buffer:
 
 
 def row_costs(columns: Sequence[pa.Array], rows: int) -> Array:
-    """About the bytes that each row takes while it is worked on."""
+    """About the bytes that each row takes while it is worked on. If all take the same, the array's stride is 0."""
     costs = np.broadcast_to(np.int64(8 * max(len(columns), 1)), rows)
     for column in columns:
         kind = column.type

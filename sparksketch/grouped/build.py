@@ -14,7 +14,7 @@ from sparksketch.formats import wire
 from sparksketch.grouped.buffer import Buffer, row_costs
 from sparksketch.grouped.column import SLAB_BYTES
 from sparksketch.grouped.keys import group, plain
-from sparksketch.grouped.loose import MOST_ITEMS, pack
+from sparksketch.grouped.loose import MOST_ITEMS, as_bare_items
 from sparksketch.items.types import UNTYPED, ItemType, type_of_arrow
 from sparksketch.items.values import as_arrow, clean
 from sparksketch.items.weights import clean_weights, counted
@@ -89,7 +89,7 @@ class Builder:
     def add(self, batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
         for needed in self._buffer.add(batch) if batch.num_rows else ():
             if needed + min(self._held_bytes.sum(), self._memory // 2) > self._memory:
-                for lane in np.flatnonzero(self._buffer.costs).tolist():
+                for lane in range(len(self._held)):
                     yield from self._hold(lane)
                 self._buffer.clear()
 
@@ -130,7 +130,7 @@ class Builder:
                 values.append(Values(self._template, as_arrow(column), weights))
         small = sizes <= self._most_loose
         for rows, counts, its_keys in _slabs_of_groups(keys, order, sizes, sizes + 2, small):
-            yield _batch(its_keys, (pack(column.items(rows, counts)[0]) for column in values))
+            yield _batch(its_keys, (as_bare_items(column.items(rows, counts)[0]) for column in values))
         return [
             _Partial(its_keys, self._each_column(column.sketch(rows, counts) for column in values))
             for rows, counts, its_keys in _slabs_of_groups(keys, order, sizes, sizes + 8, ~small)

@@ -21,10 +21,10 @@ from sparksketch.sketches.base import Sketch
 from sparksketch.sketches.storage import Found
 
 MOST_ITEMS = 128
-_COUNT = np.dtype(">u2")  # its first byte is zero, where a sketch has its magic
+_COUNT = np.dtype(">u2")  # under 256 its first byte is zero, where a sketch has its magic
 
 
-def pack(items: Ragged) -> pa.Array:
+def as_bare_items(items: Ragged) -> pa.Array:
     return wire.to_arrow(wire.join([wire.pack_one(items.counts.astype(_COUNT)), wire.pack(items)]))
 
 
@@ -46,6 +46,7 @@ class Loose:
         items = reader.items(reader.one(_COUNT), self.dtype.storage).pool(pooled.counts)
         family, rows = self.template._family, rows[pooled.starts]
         bank = family.build(self.dtype, self.template.k, items, None, self.template.seed)
+        # The others come from the same template, so they are one part at most.
         for some, _, sketches in SketchColumn.decode(array.take(others)).parts:
             rows = np.append(rows, others[some])
             order = rows.argsort()

@@ -74,9 +74,8 @@ class Merger:
         """One group's rows, with each leading piece that overflows the budget merged into one row."""
         # The first row is left out of the count, or a large sketch would be merged with one other at a time.
         while (count := int(self._costs(rows)[1:].cumsum().searchsorted(self._piece)) + 2) <= rows.num_rows:
-            sketches = [column.encode() for column in self._merge(rows.slice(0, count), np.array([count]))]
+            merged, kinds = self._merge(rows.slice(0, count), np.array([count])), rows.schema.types[self._keys :]
+            sketches = [column.encode().cast(kind) for column, kind in zip(merged, kinds, strict=True)]
             keys = [key.take([0]) for key in rows.columns[: self._keys]]
-            rows = pa.concat_tables(
-                [pa.table([*keys, *sketches], rows.column_names).cast(rows.schema), rows.slice(count)]
-            )
+            rows = pa.concat_tables([pa.table([*keys, *sketches], schema=rows.schema), rows.slice(count)])
         return rows

@@ -38,24 +38,16 @@ class Levels:
         """Take an even `amount` of the highest (or lowest) items off level h; one of each two moves up."""
         if self._flips is None:
             self._flips = coins.flips(*self._start)
-        level = self.rows[h]
-        if lowest:
-            taken, self.rows[h] = level.split(amount)
-        else:
-            self.rows[h], taken = level.split(level.counts - amount)
-        pairs, half, heads = taken.values.reshape(-1, 2), amount // 2, coins.coin(self._flips, h)
-        if len(level) == 1:
-            promoted = pairs[:, int(heads[0])].copy()
-            self.rows[h] = self.rows[h].like(self.rows[h].values.copy())  # or it would hold on to all of `level`
-        else:
-            promoted = taken.values[np.arange(0, len(taken.values), 2) + heads.repeat(half)]
-        above = self._reach(h + 1)
-        self.rows[h + 1] = above.merge(Ragged(promoted, half))
+        level, kept = self.rows[h], self.rows[h].counts - amount
+        promoted = level.stretch(kept * (not lowest) + coins.coin(self._flips, h), amount // 2, 2)
+        self.rows[h] = level.stretch(amount * lowest, kept)
+        self.rows[h + 1] = self._reach(h + 1).merge(promoted)
         self.exact = self.exact & (amount == 0)
 
     def double(self, h: int, amount: Array) -> None:
         """Turn `amount` items of level h + 1 into two each on level h, which changes no rank."""
-        taken, self.rows[h + 1] = self.rows[h + 1].split(amount)
+        above = self.rows[h + 1]
+        taken, self.rows[h + 1] = above.stretch(0 * amount, amount), above.stretch(amount, above.counts - amount)
         self.rows[h] = self.rows[h].merge(Ragged(taken.values.repeat(2), 2 * amount))
 
     def _reach(self, h: int) -> Ragged:

@@ -65,7 +65,7 @@ class Partials:
     tree: bool
     reducers: int | None  # None leaves their number to Spark
     whole_weights: bool = False  # known to be so
-    loose: Sequence[Loose] = ()  # for each column, if `frame` has small groups as bare items
+    loose: Sequence[Loose] = ()  # for each column, if `frame` was built from values and so may have bare items
 
     @classmethod
     def of_values(cls, data: Input, using: Any, memory: int | str | None, tree: bool | None) -> Partials:
