@@ -17,7 +17,7 @@ from sparksketch.bank import STRING_OVERHEAD
 from sparksketch.grouped.column import byte_lengths
 from sparksketch.grouped.keys import TEXT, hashes, stable_order
 from sparksketch.items.values import as_arrow
-from sparksketch.ragged import Array, Ragged, offsets_of
+from sparksketch.ragged import Array, offsets_of
 
 # Primes, so that round keys spread evenly, and the integers in a lane lie a fixed step apart.
 _LANES = (11, 31, 61, 127, 251)
@@ -33,7 +33,7 @@ class Buffer:
         self.costs = np.zeros(lanes, np.int64)  # the bytes in each lane
         self._keys, self._chunk = keys, min(slab, max(memory // 32, 256))
         self._dealt: list[tuple[pa.Table, list[int]]] = []  # each with its lanes' offsets
-        self._waiting: list[pa.RecordBatch] = []
+        self._waiting: list[tuple[pa.RecordBatch, Array]] = []  # each with its rows' costs
         self._waiting_cost = 0
 
     def add(self, batch: pa.RecordBatch) -> Iterator[int]:
@@ -41,44 +41,47 @@ class Buffer:
 
         Where chunks end follows from the rows alone, not from how they were batched.
         """
-        costs = row_costs(batch.columns, batch.num_rows)
+        objects = sum(kind in TEXT for kind in batch.schema.types[self._keys :])  # text values become Python strings
+        costs = row_costs(batch.columns, batch.num_rows, objects * STRING_OVERHEAD // 2)
         cost = int(costs.sum()) if costs.strides[0] else int(costs[0]) * len(costs)
         if self._waiting_cost + cost < self._chunk:
-            self._wait(batch, cost)
+            self._wait(batch, costs, cost)
             return
         spent = offsets_of(costs) if costs.strides[0] else range(0, cost + 1, int(costs[0]))
         start = 0
         while (stop := bisect_left(spent, spent[start] + self._chunk - self._waiting_cost)) <= len(costs):
-            self._wait(batch.slice(start, stop - start), int(spent[stop] - spent[start]))
+            self._wait(batch.slice(start, stop - start), costs[start:stop], int(spent[stop] - spent[start]))
             self.deal()
             start = stop
             # A lane's columns are joined; with keys they are then put in order, which is a second copy.
             yield int(self.costs.sum() + self.costs.max() * (2 if self._keys else 1)) + self._chunk
         if start < len(costs):
-            self._wait(batch.slice(start), int(spent[-1] - spent[start]))
+            self._wait(batch.slice(start), costs[start:], int(spent[-1] - spent[start]))
 
-    def _wait(self, batch: pa.RecordBatch, cost: int) -> None:
-        self._waiting.append(batch)
+    def _wait(self, batch: pa.RecordBatch, costs: Array, cost: int) -> None:
+        self._waiting.append((batch, costs))
         self._waiting_cost += cost
 
     def deal(self) -> None:
         """Put the rows that wait for a full chunk into their lanes."""
         if not self._waiting:
             return
-        chunk, count = pa.Table.from_batches(self._waiting), len(self.costs)
+        batches, costs = zip(*self._waiting, strict=True)
+        chunk, count = pa.Table.from_batches(batches), len(self.costs)
         if count == 1:
             offsets = np.array([0, chunk.num_rows])
             self.costs += self._waiting_cost
         else:
             columns = list(map(as_arrow, chunk.columns))
-            words, costs = hashes(columns[: self._keys]), row_costs(columns, chunk.num_rows)
+            words = hashes(columns[: self._keys])
             lanes = (words - words // count * count).astype(np.uint8)  # NumPy divides faster than it takes remainders
             order = stable_order(lanes, count)
             offsets = lanes.searchsorted(np.arange(count + 1, dtype=np.uint8), sorter=order)
             chunk = pa.table(columns, chunk.column_names).take(order)
-            self.costs += (
-                Ragged(costs[order], np.diff(offsets)).sums() if costs.strides[0] else np.diff(offsets) * costs[0]
-            )
+            if costs[0].strides[0]:
+                self.costs += np.bincount(lanes, np.concatenate(costs), count).astype(np.int64)
+            else:
+                self.costs += np.diff(offsets) * costs[0][0]
         self._dealt.append((chunk, offsets.tolist()))
         self._waiting, self._waiting_cost = [], 0
 
@@ -91,13 +94,13 @@ class Buffer:
         self._dealt, self.costs = [], np.zeros_like(self.costs)
 
 
-def row_costs(columns: Sequence[pa.Array], rows: int) -> Array:
+def row_costs(columns: Sequence[pa.Array], rows: int, overhead: int = 0) -> Array:
     """About the bytes that each row takes while it is worked on. If all take the same, the array's stride is 0."""
-    costs = np.broadcast_to(np.int64(8 * max(len(columns), 1)), rows)
+    costs = np.broadcast_to(np.int64(8 * max(len(columns), 1) + overhead), rows)
     for column in columns:
         kind = column.type
         if kind in TEXT:
-            costs = costs + byte_lengths(column) + STRING_OVERHEAD // 2
+            costs = costs + byte_lengths(column)
         elif pa.types.is_list(kind) or pa.types.is_large_list(kind):
             costs = costs + 32 * pc.list_value_length(column).fill_null(0).to_numpy().astype(np.int64)
         elif pa.types.is_struct(kind):
