@@ -11,7 +11,7 @@ from helpers import ITEMS, every_kind, every_type, lists, make
 
 import sparksketch as ss
 from sparksketch.grouped import keys
-from sparksketch.grouped.buffer import Buffer
+from sparksketch.grouped.buffer import Buffer, lanes_for
 from sparksketch.grouped.build import Builder, batch_of
 from sparksketch.grouped.column import SketchColumn
 from sparksketch.grouped.loose import Loose
@@ -105,7 +105,7 @@ FORMS = {
 def test_lanes_are_even_and_hold_whole_groups_in_order(form):
     numbers = np.random.default_rng(0).integers(0, 3000, 20_000)
     columns = FORMS[form](numbers)
-    buffer = Buffer(len(columns), 61 << 15, 1 << 15)
+    buffer = Buffer(len(columns), 61, 1 << 15)
     assert [needed for batch in rebatched([*columns, np.arange(20_000)], 999) for needed in buffer.add(batch)]
     buffer.deal()
     lanes = [buffer.rows(slice(lane, lane + 1))[-1].to_numpy() for lane in range(61)]
@@ -216,7 +216,7 @@ def test_the_builder_loses_no_row_in_lanes_over_many_flushes(distinct, hot_share
     for rows in (777, 200_000):
         builder = Builder(make("kll"), 1, ["v"], None, memory)
         early = [out for batch in rebatched([key, values], rows) for out in builder.add(batch)]
-        assert len(builder._held) == 11 and builder._held_bytes.sum() <= memory
+        assert len(builder._held) == 3 and builder._held_bytes.sum() <= memory
         outputs.append(pa.Table.from_batches([*early, *builder.finish()]))
     assert outputs[0].equals(outputs[1])
     assert distinct > 5 or len(outputs[0]) == 5  # what fits is given out once
@@ -227,19 +227,24 @@ def test_the_builder_loses_no_row_in_lanes_over_many_flushes(distinct, hot_share
     assert np.array_equal(np.bincount(found, bank.n), np.bincount(key)) and np.array_equal(highs, true_highs)
 
 
+def test_wide_rows_and_small_budgets_have_fewer_lanes():
+    cases = [(160 << 20, 2), (20 << 20, 2), (160 << 20, 200), (160 << 20, 1000), (1024, 2), (4 << 30, 2)]
+    assert [lanes_for(memory, columns, 2 << 20) for memory, columns in cases] == [61, 11, 3, 1, 1, 251]
+
+
 def test_a_lane_is_charged_for_its_own_rows():
     texts = pa.array(["x" * 10_000 if row % 11 == 0 else "" for row in range(1100)])
-    buffer = Buffer(1, 1 << 20, 1 << 20)
+    buffer = Buffer(1, 11, 1 << 15)
     needed = max(buffer.add(batch_of([pa.array(np.arange(1100)), texts])))
     assert buffer.costs[0] > 900_000 and buffer.costs[1:].max() < 5000 and needed > 3 * 900_000
 
 
 def test_sketches_of_keys_that_have_stopped_coming_are_given_out():
-    builder, random, first_lane = Builder(make("kll"), 1, ["v"], None, 1 << 19), np.random.default_rng(0), []
-    for key in (np.arange(100_000) % 40 * 11, np.arange(200_000) % 44 * 11 + np.arange(200_000) % 44 % 10 + 1):
+    builder, random, first_lane = Builder(make("kll"), 1, ["v"], None, 3 << 18), np.random.default_rng(0), []
+    for key in (np.arange(60_000) % 40 * 3, np.arange(200_000) % 44 * 3 + np.arange(200_000) % 2 + 1):
         list(builder.add(batch_of([key, random.random(len(key))])))
         first_lane.append(builder._held_bytes[0])
-    assert first_lane[0] > 100_000 and first_lane[1] == 0
+    assert first_lane[0] > 1 << 17 > first_lane[1]
 
 
 @pytest.mark.parametrize("name", KEYS)

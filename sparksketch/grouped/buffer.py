@@ -20,18 +20,22 @@ from sparksketch.items.values import as_arrow
 from sparksketch.ragged import Array, offsets_of
 
 # Primes, so that round keys spread evenly, and the integers in a lane lie a fixed step apart.
-_LANES = (11, 31, 61, 127, 251)
-_TINY = 1 << 18  # a budget under this is one lane
+_LANES = (1, 3, 11, 31, 61, 127, 251)
+_FEWEST_ROWS = 1 << 14  # in a lane, or the fixed cost of sketching each of its columns would show
+
+
+def lanes_for(memory: int, columns: int, slab: int) -> int:
+    """Enough lanes for each to be about a slab when they fill `memory`, and a small share of it."""
+    most = min(max(memory // slab, 11), memory // (8 * columns * _FEWEST_ROWS))
+    return max(count for count in _LANES if count <= max(most, 1))
 
 
 class Buffer:
-    """Takes batches that open with `keys` key columns. A lane is about `slab` bytes when all fill `memory`."""
+    """Takes batches that open with `keys` key columns, and deals them `chunk` bytes at a time."""
 
-    def __init__(self, keys: int, memory: int, slab: int) -> None:
-        lanes = max((count for count in _LANES if count * slab <= memory), default=_LANES[0])
-        lanes = lanes if keys and memory >= _TINY else 1
+    def __init__(self, keys: int, lanes: int, chunk: int) -> None:
         self.costs = np.zeros(lanes, np.int64)  # the bytes in each lane
-        self._keys, self._chunk = keys, min(slab, max(memory // 32, 256))
+        self._keys, self._chunk = keys, chunk
         self._dealt: list[tuple[pa.Table, list[int]]] = []  # each with its lanes' offsets
         self._waiting: list[tuple[pa.RecordBatch, Array]] = []  # each with its rows' costs
         self._waiting_cost = 0

@@ -11,7 +11,7 @@ import pyarrow as pa
 from sparksketch.bank import Bank
 from sparksketch.errors import blaming
 from sparksketch.formats import wire
-from sparksketch.grouped.buffer import Buffer, row_costs
+from sparksketch.grouped.buffer import Buffer, lanes_for, row_costs
 from sparksketch.grouped.column import SLAB_BYTES
 from sparksketch.grouped.keys import group, plain
 from sparksketch.grouped.loose import MOST_ITEMS, as_bare_items
@@ -77,9 +77,10 @@ class Builder:
         self._template, self._keys, self._names, self._weight = template, keys, names, weight
         self._memory, self._slab = memory, SLAB_BYTES * min(len(names), 4)
         self._most_loose = MOST_ITEMS if loose and weight is None else 0
-        self._buffer = Buffer(keys, memory, self._slab)
-        self._held: list[list[_Partial]] = [[] for _ in self._buffer.costs]  # for each lane
-        self._held_bytes = np.zeros_like(self._buffer.costs)
+        lanes = lanes_for(memory, keys + len(names), self._slab) if keys else 1
+        self._buffer = Buffer(keys, lanes, min(self._slab, max(memory // 32, 256)))
+        self._held: list[list[_Partial]] = [[] for _ in range(lanes)]
+        self._held_bytes = np.zeros(lanes, np.int64)
 
     def run(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
@@ -108,7 +109,7 @@ class Builder:
         held, half = [*earlier, *fresh], self._memory // 2
         self._held_bytes[lane] += sum(partial.nbytes for partial in fresh)
         if self._held_bytes.sum() > half and self._held_bytes[lane] > (share := half // len(self._held)):
-            held = list(self._merged(held)) if earlier else held
+            held = self._merged(held) if earlier else held
             self._held_bytes[lane] = sum(partial.nbytes for partial in held)
             if self._held_bytes[lane] > share:
                 yield from map(self._encode, held)
@@ -131,29 +132,29 @@ class Builder:
         small = sizes <= self._most_loose
         for rows, counts, its_keys in _slabs_of_groups(keys, order, sizes, sizes + 2, small):
             yield _batch(its_keys, (as_bare_items(column.items(rows, counts)[0]) for column in values))
-        return [
-            _Partial(its_keys, self._each_column(column.sketch(rows, counts) for column in values))
-            for rows, counts, its_keys in _slabs_of_groups(keys, order, sizes, sizes + 8, ~small)
-        ]
+        partials = []
+        for rows, counts, its_keys in _slabs_of_groups(keys, order, sizes, sizes + 8, ~small):
+            partials.append(_Partial(its_keys, []))
+            for name, its_values in zip(self._names, values, strict=True):
+                with blaming(f"column {name!r}"):
+                    partials[-1].banks.append(its_values.sketch(rows, counts))
+        return partials
 
-    def _merged(self, partials: list[_Partial]) -> Iterator[_Partial]:
-        """Sketches merged by key, a slab at a time."""
+    def _merged(self, partials: list[_Partial]) -> list[_Partial]:
+        """Sketches merged by key. It empties `partials` a column at a time, so that they are never there twice."""
         keys = [pa.concat_arrays(arrays) for arrays in zip(*(partial.keys for partial in partials), strict=True)]
-        banks = [Bank.stack(banks) for banks in zip(*(partial.banks for partial in partials), strict=True)]
-        order, sizes = group(keys, len(banks[0]))
-        items = np.max([bank.retained + 8 for bank in banks], axis=0)
-        costs = Ragged(items if order is None else items[order], sizes).sums()
-        for rows, counts, its_keys in _slabs_of_groups(keys, order, sizes, costs):
-            merged = (self._template._family.merge(bank.take(rows), counts) for bank in banks)
-            yield _Partial(its_keys, self._each_column(merged))
-
-    def _each_column(self, pending: Iterator[Bank]) -> list[Bank]:
-        """Draw a bank for each column, so that an error names its column."""
-        banks = []
+        items = np.concatenate([np.max([bank.retained + 8 for bank in partial.banks], axis=0) for partial in partials])
+        order, sizes = group(keys, len(items))
+        cuts = list(
+            _slabs_of_groups(keys, order, sizes, Ragged(items if order is None else items[order], sizes).sums())
+        )
+        merged = [_Partial(its_keys, []) for _, _, its_keys in cuts]
         for name in self._names:
             with blaming(f"column {name!r}"):
-                banks.append(next(pending))
-        return banks
+                bank = Bank.stack([partial.banks.pop(0) for partial in partials])
+                for result, (rows, counts, _) in zip(merged, cuts, strict=True):
+                    result.banks.append(self._template._family.merge(bank.take(rows), counts))
+        return merged
 
     def _encode(self, partial: _Partial) -> pa.RecordBatch:
         return _batch(partial.keys, (wire.to_arrow(storage.encode(self._template._family, b)) for b in partial.banks))
