@@ -65,7 +65,7 @@ def run(bench: Bench) -> None:
                 if result[0][0].as_py() != bench.rows * scale:
                     raise AssertionError(f"n is {result[0][0]}")
 
-            seconds.append(bench.race({"": total}, check, 2 if scale == 1 else 1)[""])
+            seconds.append(bench.race({"": total}, check, 2)[""])  # the first run may find the files cold
             peaks.append(_peak_mib())
         rows.append(
             [title, *(f"{s:.1f}" for s in seconds), f"{seconds[1] / seconds[0]:.1f}", *(f"{p:.0f}" for p in peaks)]
