@@ -11,11 +11,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sparksketch.bank import STRING_OVERHEAD
-from sparksketch.grouped.column import byte_lengths
-from sparksketch.grouped.keys import TEXT, hashes, stable_order
+from sparksketch.grouped.column import TEXT, byte_lengths, list_lengths
+from sparksketch.grouped.keys import hashes, stable_order
 from sparksketch.items.values import as_arrow
 from sparksketch.ragged import Array, offsets_of
 
@@ -106,7 +105,7 @@ def row_costs(columns: Sequence[pa.Array], rows: int, overhead: int = 0) -> Arra
         if kind in TEXT:
             costs = costs + byte_lengths(column)
         elif pa.types.is_list(kind) or pa.types.is_large_list(kind):
-            costs = costs + 32 * pc.list_value_length(column).fill_null(0).to_numpy().astype(np.int64)
+            costs = costs + 32 * list_lengths(column)
         elif pa.types.is_struct(kind):
             costs = costs + row_costs(column.flatten(), rows)
     return costs

@@ -109,8 +109,9 @@ class Builder:
         held, half = [*earlier, *fresh], self._memory // 2
         self._held_bytes[lane] += sum(partial.nbytes for partial in fresh)
         if self._held_bytes.sum() > half and self._held_bytes[lane] > (share := half // len(self._held)):
-            held = self._merged(held) if earlier else held
-            self._held_bytes[lane] = sum(partial.nbytes for partial in held)
+            if earlier:
+                held = self._merged(held)
+                self._held_bytes[lane] = sum(partial.nbytes for partial in held)
             if self._held_bytes[lane] > share:
                 yield from map(self._encode, held)
                 held, self._held_bytes[lane] = [], 0

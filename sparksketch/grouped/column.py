@@ -23,14 +23,19 @@ from sparksketch.sketches.storage import Found
 
 # Work on this many bytes at a time stays in the processor's cache, and its temporaries stay small.
 SLAB_BYTES = 2 << 20
+TEXT = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
 def byte_lengths(array: pa.Array | pa.ChunkedArray) -> Array:
     if pa.types.is_null(array.type):
         return np.zeros(len(array), np.int64)
-    if array.type not in (pa.binary(), pa.large_binary(), pa.string(), pa.large_string()):
+    if array.type not in TEXT:
         raise SketchError(f"sketches are binary, not {array.type}")
     return pc.binary_length(array).fill_null(0).to_numpy().astype(np.int64)
+
+
+def list_lengths(lists: pa.Array) -> Array:
+    return pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
 
 
 def scatter(pieces: list[tuple[Array, pa.Array]], length: int, kind: pa.DataType) -> pa.Array:

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.formats import wire
+from sparksketch.grouped.column import TEXT, list_lengths
 from sparksketch.items.values import as_arrow, valid_mask
 from sparksketch.ragged import Array, Ragged
 
-TEXT = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 _COUNTING_BITS = 12  # Arrow sorts a range this small by counting, three times as fast as NumPy
 _HOT_ROWS = 1 << 18  # fewer rows are not worth a search for a hot key
 _HASHED_BYTES = 256  # of a text
@@ -20,11 +20,10 @@ _BYTE_MASKS = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64).
 _MULTIPLIER = 0x2545F4914F6CDD1D
 
 
-def group(keys: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> tuple[Array | None, Array]:
+def group(keys: Sequence[pa.Array], rows: int) -> tuple[Array | None, Array]:
     """The stable order that brings equal keys together (None if they are), and the size of each group."""
     if not keys:
         return None, np.array([rows])
-    keys = [as_arrow(key) for key in keys]
     hot = _hot_rows(keys, rows)
     if hot is not None:
         others = np.flatnonzero(~hot)
@@ -136,10 +135,6 @@ def _one_nan(array: pa.Array) -> pa.Array:
     return pc.if_else(pc.is_nan(array), pa.scalar(np.nan, array.type), plain(array))
 
 
-def _elements(lists: pa.Array, numbers: Array) -> Ragged:
-    return Ragged(numbers, pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64))
-
-
 def _codes(array: pa.Array) -> tuple[Array, int]:
     """A number under the bound for each key, equal where the keys are."""
     kind, types = array.type, pa.types
@@ -152,7 +147,7 @@ def _codes(array: pa.Array) -> tuple[Array, int]:
     if types.is_struct(kind):
         return _joint_codes([array.is_valid(), *array.flatten()])
     if types.is_list(kind) or types.is_large_list(kind):
-        spelled = wire.to_arrow(wire.pack(_elements(array, _codes(array.flatten())[0])))
+        spelled = wire.to_arrow(wire.pack(Ragged(_codes(array.flatten())[0], list_lengths(array))))
         return _joint_codes([array.is_valid(), spelled])
     return _hashed(array)
 
@@ -172,7 +167,7 @@ def _words(array: pa.Array) -> Array:
     if types.is_struct(kind):
         words = hashes([array.is_valid(), *array.flatten()])
     elif types.is_list(kind) or types.is_large_list(kind):
-        words = _elements(array, _words(array.flatten())).sums()
+        words = Ragged(_words(array.flatten()), list_lengths(array)).sums()
     elif kind in TEXT:
         words = _text_words(wire.from_arrow(array))
     elif types.is_boolean(kind):

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from sparksketch.errors import SketchError
 from sparksketch.formats import wire
-from sparksketch.grouped.column import SketchColumn, scatter
+from sparksketch.grouped.column import SketchColumn, list_lengths, scatter
 from sparksketch.grouped.results import exactly, roughly
 from sparksketch.items.types import BIGINT, DOUBLE, UNTYPED, ItemType
 from sparksketch.items.values import as_doubles, valid_mask
@@ -106,7 +106,7 @@ def _elements(lists: pa.Array, what: str, criteria: Any) -> tuple[pa.Array, Arra
         lists = pa.nulls(len(lists), pa.list_(pa.null()))
     if not (pa.types.is_list(lists.type) or pa.types.is_large_list(lists.type)):
         raise SketchError(f"{what} must be an array, not {lists.type}")
-    counts = pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
+    counts = list_lengths(lists)
     each = criteria if isinstance(criteria, str) else criteria.take(np.arange(len(lists)).repeat(counts))
     return lists.flatten(), counts, each
 

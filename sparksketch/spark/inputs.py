@@ -109,7 +109,7 @@ def _renamed(field: T.StructField, name: str) -> T.StructField:
 def fields_of(data: Data, columns: Sequence[ColumnLike]) -> list[T.StructField]:
     """Each column's type, under the name by which it was asked for."""
     if isinstance(data, ParquetScan):
-        return list(map(_renamed, data._select(_scanned(data, columns)).schema, map(str, columns)))
+        return _scanned(data, columns)[1]
     return resolve(data, listed(columns, "columns"))[1]
 
 
@@ -153,7 +153,7 @@ class Input:
         wanted, count = [*keys, *values, *weights], len(keys)
         source: Data
         if isinstance(data, ParquetScan):
-            source, fields = data._select(_scanned(data, wanted)), fields_of(data, wanted)
+            source, fields = _scanned(data, wanted)
         else:
             resolved, fields = keyed(data, keys, [*values, *weights])
             source = by_position(data.select(*resolved))
@@ -189,7 +189,8 @@ class Input:
         return partitions > _MANY_PARTITIONS or (of_sketches and size > _MANY_BYTES)
 
 
-def _scanned(scan: ParquetScan, wanted: Sequence[ColumnLike]) -> list[str]:
+def _scanned(scan: ParquetScan, wanted: Sequence[ColumnLike]) -> tuple[ParquetScan, list[T.StructField]]:
+    """The scan cut down to some columns, and their fields under the names by which they were asked for."""
     for column in wanted:
         if not isinstance(column, str):
             raise SketchError(f"scan_parquet takes column names, not the expression {column}: use spark.read.parquet")
@@ -198,7 +199,8 @@ def _scanned(scan: ParquetScan, wanted: Sequence[ColumnLike]) -> list[str]:
         if own is None:
             raise _no_such(str(column), scan.columns)
         names.append(own)
-    return names
+    selected = scan._select(names)
+    return selected, list(map(_renamed, selected.schema, map(str, wanted)))
 
 
 def _estimate(frame: DataFrame) -> tuple[float, float]:
