@@ -47,6 +47,37 @@ def plan_text(frame: Any) -> str:
     return frame.sparkSession._jvm.PythonSQLUtils.explainString(frame._jdf.queryExecution(), "cost")
 
 
+def _is_locked(error: Exception) -> bool:
+    """Some platforms, such as Databricks serverless, let a session neither read nor change most settings."""
+    return "CONFIG_NOT_AVAILABLE" in str(error)
+
+
+def setting(spark: SparkSession, name: str, default: str) -> str:
+    """A setting's value. `default` is Spark's own, for a release that lacks the setting or a platform that hides it."""
+    try:
+        return str(spark.conf.get(name))
+    except Exception as error:  # its class differs between classic Spark, Connect and their releases
+        if _is_locked(error) or "SQL_CONF_NOT_FOUND" in str(error) or "NoSuchElementException" in str(error):
+            return default
+        raise
+
+
+def is_enabled(spark: SparkSession, name: str, default: bool) -> bool:
+    return setting(spark, name, str(default)).strip().lower() == "true"
+
+
+def try_to_set(spark: SparkSession, name: str, value: str, *, unless_set: bool = False) -> bool:
+    """Change a setting, and tell whether the platform allowed that."""
+    try:
+        if not (unless_set and spark.conf.get(name, None) is not None):
+            spark.conf.set(name, value)
+    except Exception as error:
+        if not _is_locked(error):
+            raise
+        return False
+    return True
+
+
 def add_python_archive(spark: SparkSession, path: str) -> None:
     if is_connect(spark):
         spark.addArtifacts(path, pyfile=True)

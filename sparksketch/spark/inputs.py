@@ -53,7 +53,7 @@ def check_data(data: Any) -> None:
 
 def same_name(spark: SparkSession) -> Callable[[str], str]:
     """What a name is compared by in this session."""
-    return str if str(spark.conf.get("spark.sql.caseSensitive")).lower() == "true" else str.lower
+    return str if compat.is_enabled(spark, "spark.sql.caseSensitive", False) else str.lower
 
 
 def check_distinct(spark: SparkSession, names: Sequence[str]) -> None:

@@ -37,8 +37,8 @@ def setup(spark: SparkSession, *, sql: bool = True, arrow: bool = True, ship: bo
         raise SketchError(f"setup takes a SparkSession, not {type(spark).__name__}")
     if ship:  # first: a function takes along the files that were shipped when it was registered
         _ship(spark)
-    if arrow and spark.conf.get(_BATCH_BYTES, None) is None:
-        spark.conf.set(_BATCH_BYTES, _UNMEASURED)
+    if arrow:
+        compat.try_to_set(spark, _BATCH_BYTES, _UNMEASURED, unless_set=True)
     if sql:
         for name, udf in udfs.for_sql():
             spark.udf.register(name, udf)
