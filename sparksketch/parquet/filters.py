@@ -1,193 +1,97 @@
-"""A scan's filter as a PyArrow expression, which Arrow can test against partitions and row groups' statistics."""
+"""A scan's filter, from SQL text or from PyArrow's own forms, checked on the driver."""
 
 from __future__ import annotations
 
-import datetime
-import math
-import operator
-import re
-from collections.abc import Callable
-from decimal import Decimal
-from fractions import Fraction
-from functools import reduce
-from typing import Any
+import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from sparksketch.errors import SketchError
-from sparksketch.parquet.schema import INSTANT, ParseTimes, find
+from sparksketch.parquet.columns import ScanColumns
+from sparksketch.parquet.filter_text import MOST_COMPARISONS, TOO_MANY_COMPARISONS, FilterParser
+from sparksketch.parquet.pruning import Filter
+from sparksketch.parquet.settings import Session
 
-_TOKEN = re.compile(
-    r"""\s*(?: (?P<number>[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?!\w)) | (?P<word>\w+)
-    | `(?P<name>(?:[^`]|``)*)` | (?P<text>'(?:[^'\\]|\\['"\\]|'')*'|"(?:[^"\\]|\\['"\\])*")
-    | (?P<sign><=|>=|<>|!=|==|[=<>(),]) )""",
-    re.VERBOSE,
-)
-_COMPARISONS = {
-    **{"=": operator.eq, "==": operator.eq, "!=": operator.ne, "<>": operator.ne},
-    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
-}
-_GRAMMAR = "a column compared with constants (=, !=, <, <=, >, >=, IN, BETWEEN, IS NULL), with AND, OR and NOT"
+Comparison: TypeAlias = tuple[str, str, object]
+Condition: TypeAlias = "str | pc.Expression | list[Comparison] | list[list[Comparison]]"
+
+# Arrow walks an expression by recursion, which overflows the stack, and in time that grows with its size squared.
+MOST_EXPRESSION_DEPTH = 2_000
+MOST_OPERATIONS = 10_000
+_ROOMY_STACK = 256 << 20  # reserved, not used
+_STACK_SIZE_LOCK = threading.Lock()
 
 
-def to_expression(condition: Any, schema: pa.Schema, case_sensitive: bool, times: ParseTimes) -> pc.Expression:
+def read_filter(condition: Condition, columns: ScanColumns, session: Session, case_sensitive: bool) -> Filter:
     """Read SQL text, a PyArrow expression, or PyArrow's lists of (column, operator, value)."""
+    schema = columns.arrow_schema
     try:
         if isinstance(condition, str):
-            condition = _Parser(condition, schema, case_sensitive, times).whole()
-        elif isinstance(condition, list):
-            condition = pq.filters_to_expression(condition)
-        elif not isinstance(condition, pc.Expression):
-            raise SketchError(f"give SQL text or a pyarrow.compute expression, not a {type(condition).__name__}")
-        schema.empty_table().filter(condition)
-    except (pa.ArrowException, ValueError, TypeError) as error:
+            parser = FilterParser(condition, columns, session, case_sensitive)
+            expression = parser.parse()
+            schema.empty_table().filter(expression)
+            names = parser.columns_read
+        else:
+            expression = _from_lists(condition) if isinstance(condition, list) else condition
+            _check_expression(expression)
+            schema.empty_table().filter(expression)
+            names = _columns_read(expression, schema)
+        return Filter.of(expression, pa.schema([field for field in schema if field.name in names]))
+    except (pa.ArrowException, ValueError, TypeError, IndexError) as error:
         raise SketchError(f"cannot use the filter: {str(error).splitlines()[0]}") from None
-    return condition
 
 
-def columns_of(condition: pc.Expression, schema: pa.Schema) -> list[str]:
-    """The columns that an expression reads. Arrow does not tell, so see which it cannot do without."""
-    table, needed = schema.empty_table(), []
+def _from_lists(condition: list[Comparison] | list[list[Comparison]]) -> pc.Expression:
+    count = sum(len(part) if part and isinstance(part[0], list | tuple) else 1 for part in condition)
+    if count > MOST_COMPARISONS:
+        raise SketchError(TOO_MANY_COMPARISONS)
+    return pq.filters_to_expression(condition)
+
+
+def _check_expression(expression: object) -> None:
+    if not isinstance(expression, pc.Expression):
+        raise SketchError(f"give SQL text or a pyarrow.compute expression, not a {type(expression).__name__}")
+    depth = operations = 0
+    for step in _steps(expression):
+        if step.startswith("end: "):
+            depth -= 1
+        elif step.startswith("call: "):
+            depth += 1
+            operations += 1
+        if depth > MOST_EXPRESSION_DEPTH:
+            raise SketchError(f"it is nested too deep: the limit on its depth is {MOST_EXPRESSION_DEPTH:,}")
+        if operations > MOST_OPERATIONS:
+            raise SketchError(f"it has more than {MOST_OPERATIONS:,} operations, too many for Arrow's depth of calls")
+
+
+def _steps(expression: pc.Expression) -> list[str]:
+    """Arrow shows an expression's tree only in its pickle: a table whose metadata lists each `call` and its `end`."""
+    with ThreadPoolExecutor(1) as pool:
+        # Pickling recurses too, so it gets a thread whose stack holds a depth of some hundred thousands.
+        with _STACK_SIZE_LOCK:
+            usual = threading.stack_size(_ROOMY_STACK)
+            try:
+                pickled = pool.submit(expression.__reduce_ex__, pickle.HIGHEST_PROTOCOL)
+            except RuntimeError:  # no room for such a stack
+                pickled = None
+            finally:
+                threading.stack_size(usual)
+        _, (table,) = expression.__reduce__() if pickled is None else pickled.result()
+    schema = pa.ipc.open_file(table).schema
+    return schema.to_string(truncate_metadata=False).splitlines()
+
+
+def _columns_read(expression: pc.Expression, schema: pa.Schema) -> set[str]:
+    """Arrow does not tell, so see which columns the expression cannot do without."""
+    table, needed = schema.empty_table(), set()
     for name in schema.names:
         try:
-            table.drop_columns([name]).filter(condition)
+            table.drop_columns([name]).filter(expression)
         except pa.ArrowInvalid:
-            needed.append(name)
+            needed.add(name)
     return needed
-
-
-class _Parser:
-    def __init__(self, text: str, schema: pa.Schema, case_sensitive: bool, times: ParseTimes) -> None:
-        self._text, self._at = text.strip(), 0
-        self._schema, self._case_sensitive, self._times = schema, case_sensitive, times
-
-    def whole(self) -> pc.Expression:
-        expression = self._either()
-        if self._at < len(self._text):
-            raise self._unexpected()
-        return expression
-
-    def _unexpected(self) -> SketchError:
-        rest = self._text[self._at :].strip()
-        return SketchError(f"{f'unexpected {rest[:30]!r}' if rest else 'it ends too early'}; it can be {_GRAMMAR}")
-
-    def _next(self, *kinds: str, one_of: Any = None) -> str | None:
-        """Take the next token if it is of one of the kinds, and in upper case is one of `one_of`."""
-        token = _TOKEN.match(self._text, self._at)
-        if token is None or token.lastgroup not in kinds:
-            return None
-        value = token[token.lastgroup]
-        if one_of is not None and value.upper() not in one_of:
-            return None
-        self._at = token.end()
-        return value
-
-    def _skip(self, word: str) -> bool:
-        return self._next("word", "sign", one_of=[word]) is not None
-
-    def _expect(self, word: str) -> None:
-        if not self._skip(word):
-            raise self._unexpected()
-
-    def _series(self, part: Callable[[], Any], between: str) -> list[Any]:
-        parts = [part()]
-        while self._skip(between):
-            parts.append(part())
-        return parts
-
-    def _either(self) -> pc.Expression:
-        return reduce(operator.or_, self._series(lambda: reduce(operator.and_, self._series(self._term, "AND")), "OR"))
-
-    def _term(self) -> pc.Expression:
-        if self._skip("NOT"):
-            return ~self._term()
-        if self._skip("("):
-            inner = self._either()
-            self._expect(")")
-            return inner
-        given = self._next("word", "name")
-        if given is None:
-            raise self._unexpected()
-        name = find(given.replace("``", "`"), self._schema.names, self._case_sensitive, "the scan")
-        if name is None:
-            raise SketchError(f"there is no column {given!r}; it can be {_GRAMMAR}")
-        return self._test(self._schema.field(name))
-
-    def _test(self, field: pa.Field) -> pc.Expression:
-        if sign := self._next("sign", one_of=_COMPARISONS):
-            return self._compare(field, _COMPARISONS[sign])
-        is_null, negated = self._skip("IS"), self._skip("NOT")
-        if is_null:
-            self._expect("NULL")
-            test = pc.field(field.name).is_null()
-        elif self._skip("IN"):
-            self._expect("(")
-            test = _any(self._series(lambda: self._compare(field, operator.eq), ","))
-            self._expect(")")
-        elif self._skip("BETWEEN"):
-            test = self._compare(field, operator.ge)
-            self._expect("AND")
-            test &= self._compare(field, operator.le)
-        elif pa.types.is_boolean(field.type) and not negated:
-            test = pc.field(field.name)
-        else:
-            raise self._unexpected()
-        return ~test if negated else test
-
-    def _compare(self, field: pa.Field, comparison: Any) -> pc.Expression:
-        column, kind, value = pc.field(field.name), field.type, self._constant()
-        if value is None or pa.types.is_null(kind):
-            return pc.scalar(pa.scalar(None, pa.bool_()))
-        try:
-            if isinstance(value, str) and kind == INSTANT:
-                value = self._times([value])[0]
-            elif isinstance(value, str) and pa.types.is_timestamp(kind):
-                value = pa.scalar(datetime.datetime.fromisoformat(value).replace(tzinfo=None), kind)
-            elif isinstance(value, str) and not pa.types.is_decimal(kind):
-                value = pa.scalar(value).cast(kind)
-            elif pa.types.is_decimal(kind):
-                value = Decimal(value)
-        except (pa.ArrowException, ValueError, ArithmeticError):
-            raise SketchError(f"{value!r} is not a value of column {field.name!r}, which is {kind}") from None
-        if pa.types.is_floating(kind):
-            # In Spark NaN is above every number; in Arrow it is neither above nor below.
-            value = value if isinstance(value, pa.Scalar) else pa.scalar(float(value))
-            if math.isnan(value.as_py()):
-                return comparison(column.is_nan().cast(pa.int8()), 1)
-            test = comparison(column, value)
-            return test | column.is_nan() if comparison in (operator.gt, operator.ge, operator.ne) else test
-        if isinstance(value, Decimal) and (pa.types.is_integer(kind) or pa.types.is_decimal(kind)):
-            return _compare_exactly(column, kind, comparison, value)
-        return comparison(column, value)
-
-    def _constant(self) -> Any:
-        if number := self._next("number"):
-            return Decimal(number)
-        if word := self._next("word", one_of=["TRUE", "FALSE", "NULL"]):
-            return {"TRUE": True, "FALSE": False, "NULL": None}[word.upper()]
-        self._next("word", one_of=["DATE", "TIMESTAMP", "TIMESTAMP_NTZ"])  # the column's type decides
-        text = self._next("text")
-        if text is None:
-            raise self._unexpected()
-        return re.sub(r"\\(.)|'(')" if text[0] == "'" else r"\\(.)()", r"\1\2", text[1:-1])
-
-
-def _compare_exactly(column: pc.Expression, kind: pa.DataType, comparison: Any, value: Decimal) -> pc.Expression:
-    """Compare with a constant of the column's own type: Arrow's casts can round, or defeat its statistics."""
-    decimal = pa.types.is_decimal(kind)
-    scale, most = (kind.scale, 10**kind.precision - 1) if decimal else (0, 2 ** (kind.bit_width - 1) - 1)
-    units = Fraction(value) * 10**scale
-    whole = math.floor(units) if comparison in (operator.gt, operator.le) else math.ceil(units)
-    never_equal = whole != units and comparison in (operator.eq, operator.ne)
-    if never_equal or not -most - (not decimal) <= whole <= most:
-        # Every row compares as 0 does, but NULL stays NULL.
-        return column == column if comparison(0, units) else column != column
-    return comparison(column, pa.scalar(Decimal(f"{whole}e-{scale}") if decimal else whole, kind))
-
-
-def _any(tests: list[pc.Expression]) -> pc.Expression:
-    """OR as a balanced tree, which a long list needs."""
-    half = len(tests) // 2
-    return tests[0] if len(tests) == 1 else _any(tests[:half]) | _any(tests[half:])

@@ -1,28 +1,23 @@
-"""Which files a path stands for, and the partition values in their folders' names, by Spark's rules."""
+"""Which files some paths stand for, and the partition values in their folders' names, by Spark's rules."""
 
 from __future__ import annotations
 
-import os
 import posixpath
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from fnmatch import fnmatchcase
-from typing import Any
-from urllib.parse import unquote
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from pyarrow import fs
 
 from sparksketch.errors import SketchError
+from sparksketch.parquet import globs, marks
+from sparksketch.parquet.locations import locate
 
-_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-_TABLE_MARKS = {
-    "_delta_log": "a Delta table",
-    ".hoodie": "a Hudi table",
-    "_spark_metadata": "a streaming sink's output",
-    "metadata": "an Iceberg table",
-}
-_WILDCARD = re.compile(r"[*?\[{]")
+__all__ = ["NULL_PARTITION", "File", "Listing", "list_files", "list_table", "locate", "unescape"]
+
+NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_SUMMARIES = ("_common_metadata", "_metadata")  # in the order in which Spark prefers them
+_ESCAPES = re.compile(r"(?:%[0-9a-fA-F]{2})+")
 
 
 @dataclass(frozen=True)
@@ -30,134 +25,169 @@ class File:
     path: str
     size: int
     partition: tuple[tuple[str, str | None], ...]
+    escaped: tuple[str, ...] = ()  # the partition values as the folders spell them, from which Spark infers types
+
+    @property
+    def partition_names(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.partition)
 
 
-def locate(paths: Sequence[Any], filesystem: Any) -> tuple[fs.FileSystem, list[str]]:
-    """The one file system of the paths, and the paths within it."""
-    found, within = filesystem, []
-    for path in paths:
-        if not isinstance(path, str | os.PathLike):
-            raise SketchError(f"a path must be a string or a Path, not {path!r}")
-        text = os.fsdecode(path)
-        uri = re.match(r"([a-zA-Z][\w+.-]+):(/.*)", text)
-        if filesystem is not None:
-            system, inner = filesystem, uri[2].removeprefix("//") if uri else text
-        elif uri is None or uri[1] == "file":
-            local = unquote(re.sub("^//(?=/)", "", uri[2])) if uri else text
-            system, inner = fs.LocalFileSystem(), os.path.abspath(local).replace(os.sep, "/")
-        else:
-            fixed, pattern = _split_glob(re.sub("^s3[an]:", "s3:", text))
-            try:
-                system, inner = fs.FileSystem.from_uri(fixed)
-            except (ValueError, OSError) as error:
-                raise SketchError(
-                    f"PyArrow cannot open {text!r}: {error}. Pass filesystem=, or use spark.read"
-                ) from None
-            inner = posixpath.join(inner, *pattern)
-        if found is not None and not system.equals(found):
-            raise SketchError(f"{text!r} is on another file system than the paths before it")
-        found = system
-        within.append(inner.rstrip("/") or inner)
-    return found, within
+@dataclass
+class Listing:
+    files: list[File] = field(default_factory=list)
+    empty_files: list[File] = field(default_factory=list)  # their folders have a say in partition columns' types
+    summaries: list[str] = field(default_factory=list)
+    in_hidden_folders: list[str] = field(default_factory=list)  # files that Spark would reach through a wildcard
+
+    @property
+    def schema_path(self) -> str:
+        """The file from which Spark takes the schema."""
+        if not self.summaries:
+            return self.files[0].path
+        return min(self.summaries, key=lambda path: (_SUMMARIES.index(posixpath.basename(path)), path))
 
 
 def list_files(system: fs.FileSystem, paths: Sequence[str], base: str | None) -> list[File]:
-    files, checked = [], set[str]()
+    return list_table(system, paths, base).files
+
+
+def list_table(system: fs.FileSystem, paths: Sequence[str], base: str | None) -> Listing:
+    lister = _Lister(system, base)
     for path in paths:
-        roots = _expand(system, path)
+        lister.add(path)
+    found = lister.found
+    if not found.files:
+        raise SketchError(f"there are no data files in {', '.join(map(repr, paths))}")
+    found.files.sort(key=lambda file: file.path)
+    _check_layouts(found.files)
+    if found.files[0].partition:
+        # Spark reads a partitioned table folder by folder, each once, but other files as often as they are named.
+        found.files = list({file.path: file for file in found.files}.values())
+    return found
+
+
+class _Lister:
+    def __init__(self, system: fs.FileSystem, base: str | None) -> None:
+        self.found = Listing()
+        self._system = system
+        self._base = base
+        self._checked_folders: set[str] = set()
+
+    def add(self, path: str) -> None:
+        roots = globs.expand(self._system, path)
         if not roots:
             raise SketchError(f"the path {path!r} does not exist, or matches nothing")
+        matched_files = []
         for root in roots:
-            folder = root.path if root.type == fs.FileType.Directory else posixpath.dirname(root.path)
-            _refuse_tables_above(system, folder, checked)
-            if base is not None and not f"{folder}/".startswith(f"{base}/"):
-                raise SketchError(f"{root.path!r} is not under base_path {base!r}")
-            files += [
-                File(info.path, info.size, _partition(info.path, base or folder)) for info in _data_files(system, root)
-            ]
-    if not files:
-        raise SketchError(f"there are no data files in {', '.join(map(repr, paths))}")
-    files.sort(key=lambda file: file.path)
-    layouts = {tuple(name.lower() for name, _ in file.partition): file.path for file in files}
-    if len(layouts) > 1:
-        first, second, *_ = layouts.values()
-        raise SketchError(f"{first!r} and {second!r} have different partition columns; scan them apart")
-    return files
+            if _is_behind_wildcard_and_hidden(root, path):
+                self._note_hidden(root)
+            elif root.type == fs.FileType.Directory:
+                self._add_folder(root.path)
+            else:
+                folder = posixpath.dirname(root.path)
+                self._check_place(root.path, folder)
+                self._add_file(root, folder)
+                if root.path != path and _is_data(root):
+                    matched_files.append(root)
+        folders = {posixpath.dirname(file.path) for file in matched_files}
+        neighbours = [entry for folder in folders for entry in self._system.get_file_info(fs.FileSelector(folder))]
+        marks.refuse_uncommitted(self._system, neighbours, matched_files)
+
+    def _check_place(self, path: str, folder: str) -> None:
+        marks.refuse_tables_above(self._system, folder, self._checked_folders)
+        if self._base is not None and not f"{folder}/".startswith(f"{self._base.rstrip('/')}/"):
+            raise SketchError(f"{path!r} is not under base_path {self._base!r}")
+
+    def _add_folder(self, folder: str) -> None:
+        self._check_place(folder, folder)
+        entries = self._system.get_file_info(fs.FileSelector(folder, recursive=True))
+        marks.refuse_tables(self._system, entries)
+        files = _files_in_visible_folders(entries, folder)
+        marks.refuse_uncommitted(self._system, files, filter(_is_data, files))
+        for file in files:
+            self._add_file(file, folder)
+
+    def _add_file(self, file: fs.FileInfo, root: str) -> None:
+        name = file.base_name
+        if name in _SUMMARIES and file.size:
+            self.found.summaries.append(file.path)
+        if _is_hidden(name):
+            return
+        folders = _folders_between(self._base or root, file.path)
+        if file.size:
+            self.found.files.append(_with_partition(file, folders))
+        elif all(map(_is_partition, folders)):
+            self.found.empty_files.append(_with_partition(file, folders))
+
+    def _note_hidden(self, root: fs.FileInfo) -> None:
+        files = [root]
+        if root.type == fs.FileType.Directory:
+            marks.refuse_tables(self._system, [root])
+            entries = self._system.get_file_info(fs.FileSelector(root.path, recursive=True))
+            visible = _files_in_visible_folders(entries, root.path)
+            files = [file for file in visible if all(map(_is_partition, _folders_between(root.path, file.path)))]
+        self.found.in_hidden_folders += [file.path for file in files if _is_data(file)]
 
 
-def _split_glob(path: str) -> tuple[str, list[str]]:
-    parts = path.split("/")
-    first = next((i for i, part in enumerate(parts) if _WILDCARD.search(part)), len(parts))
-    return "/".join(parts[:first]) or "/" * path.startswith("/"), parts[first:]
-
-
-def _expand(system: fs.FileSystem, path: str) -> list[fs.FileInfo]:
-    """The path itself if it exists, otherwise what it matches as a Hadoop glob."""
-    info = system.get_file_info(path)
-    if info.type != fs.FileType.NotFound:
-        return [info]
-    if braces := re.search(r"\{([^{}]*)\}", path):
-        options = (path[: braces.start()] + option + path[braces.end() :] for option in braces[1].split(","))
-        return list({info.path: info for option in options for info in _expand(system, option)}.values())
-    fixed, patterns = _split_glob(path)
-    matches = [system.get_file_info(fixed)] if patterns else []
-    for pattern in patterns:
-        folders = [info.path for info in matches if info.type == fs.FileType.Directory]
-        children = (child for folder in folders for child in system.get_file_info(fs.FileSelector(folder)))
-        wanted = pattern.replace("[^", "[!")
-        matches = [child for child in children if fnmatchcase(child.base_name, wanted) and not _hidden(child.base_name)]
-    return matches
-
-
-def _hidden(name: str) -> bool:
+def _is_hidden(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
 
 
-def _data_files(system: fs.FileSystem, root: fs.FileInfo) -> Iterator[fs.FileInfo]:
-    if root.type != fs.FileType.Directory:
-        yield from [root] if root.size and not _hidden(root.base_name) else []
-        return
-    everything = system.get_file_info(fs.FileSelector(root.path, recursive=True))
-    for info in everything:
-        if info.base_name in _TABLE_MARKS:
-            _refuse_table(system, info)
-    for info in everything:
-        if info.is_file and info.size and not any(map(_hidden, info.path[len(root.path) :].split("/"))):
-            yield info
+def _is_data(file: fs.FileInfo) -> bool:
+    return bool(file.size) and not _is_hidden(file.base_name)
 
 
-def _refuse_tables_above(system: fs.FileSystem, folder: str, checked: set[str]) -> None:
-    while folder.strip("/") and folder not in checked:
-        checked.add(folder)
-        try:
-            for info in system.get_file_info([f"{folder}/{mark}" for mark in _TABLE_MARKS]):
-                _refuse_table(system, info)
-        except OSError:  # access often ends above the data
-            return
-        folder = posixpath.dirname(folder)
+def _is_behind_wildcard_and_hidden(match: fs.FileInfo, glob: str) -> bool:
+    """Whether the match is, or lies in, a hidden folder that the glob does not spell out."""
+    folder = match.path if match.type == fs.FileType.Directory else posixpath.dirname(match.path)
+    spelled = set(re.split("[/{,}]", glob)) | set(glob.split("/"))
+    return any(_is_hidden(name) and name not in spelled for name in folder.split("/"))
 
 
-def _refuse_table(system: fs.FileSystem, mark: fs.FileInfo) -> None:
-    if mark.type != fs.FileType.Directory:
-        return
-    if mark.base_name == "metadata":
-        names = (info.base_name for info in system.get_file_info(fs.FileSelector(mark.path)))
-        if not any(".metadata.json" in name or name == "version-hint.text" for name in names):
-            return
-    raise SketchError(
-        f"{posixpath.dirname(mark.path)!r} is {_TABLE_MARKS[mark.base_name]}, whose files alone are not the "
-        "table: some may be deleted, replaced or uncommitted. Read it with spark.read and pass the DataFrame"
-    )
+def _files_in_visible_folders(entries: list[fs.FileInfo], root: str) -> list[fs.FileInfo]:
+    files = (entry for entry in entries if entry.is_file)
+    return [file for file in files if not any(map(_is_hidden, _folders_between(root, file.path)))]
 
 
-def _partition(path: str, base: str) -> tuple[tuple[str, str | None], ...]:
-    found = []
-    for folder in filter(None, posixpath.dirname(path)[len(base) :].split("/")):
-        name, _, value = folder.partition("=")
-        if not (name and value):
+def _folders_between(root: str, path: str) -> list[str]:
+    below = path.removeprefix(root) if root != "." else path.removeprefix("./")
+    return [name for name in below.split("/")[:-1] if name]
+
+
+def _is_partition(folder: str) -> bool:
+    name, _, value = folder.partition("=")
+    return bool(name and value)
+
+
+def _with_partition(file: fs.FileInfo, folders: list[str]) -> File:
+    partition, escaped = [], []
+    for folder in folders:
+        if not _is_partition(folder):
             raise SketchError(
-                f"{path!r} lies in the folder {folder!r}, which is not named column=value. Spark would skip it or "
-                "fail; name the folders that you mean, or use a glob"
+                f"{file.path!r} lies in the folder {folder!r}, which is not named column=value. Spark would skip it "
+                "or fail; name the folders that you mean, or use a glob"
             )
-        found.append((unquote(name), None if value == _NULL_PARTITION else unquote(value)))
-    return tuple(found)
+        name, _, value = folder.partition("=")
+        partition.append((unescape(name), None if value == NULL_PARTITION else unescape(value)))
+        escaped.append(value)
+    return File(file.path, file.size, tuple(partition), tuple(escaped))
+
+
+def unescape(text: str) -> str:
+    """Undo `%XX`. PyArrow escapes the bytes of UTF-8; any others are a character each, as all are to Spark."""
+    return _ESCAPES.sub(_unescape_run, text) if "%" in text else text
+
+
+def _unescape_run(escapes: re.Match[str]) -> str:
+    data = bytes.fromhex(escapes[0].replace("%", ""))
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
+def _check_layouts(files: list[File]) -> None:
+    layouts = {tuple(map(str.lower, file.partition_names)): file.path for file in files}
+    if len(layouts) > 1:
+        first, second, *_ = layouts.values()
+        raise SketchError(f"{first!r} and {second!r} have different partition columns; scan them apart")

@@ -1,33 +1,178 @@
-"""The types that Spark gives to a Parquet file's columns and to partition values, as Arrow types."""
+"""The types that Spark gives to a Parquet file's columns."""
 
 from __future__ import annotations
 
-import datetime
 import json
 import re
-from collections.abc import Callable, Sequence
-from decimal import Decimal
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparksketch.errors import SketchError
+from sparksketch.parquet.settings import INSTANT, LOCAL_TIMESTAMP, TIME, FileSettings
 
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
-INSTANT = pa.timestamp("us", "UTC")
-# Reads times in the session's zone, giving an array of INSTANT.
-ParseTimes = Callable[[Sequence[str | None]], pa.Array]
+NO_TIME_TYPE = "it holds times of day, which need Spark 4.1 and spark.sql.timeType.enabled"
+FIELD_ID = "parquet.field.id"
 
-_UNSIGNED = {
-    pa.uint8(): pa.int16(),
-    pa.uint16(): pa.int32(),
-    pa.uint32(): pa.int64(),
-    pa.uint64(): pa.decimal128(20, 0),
+Json: TypeAlias = Any
+
+PHYSICAL_TYPES = {"BOOLEAN": pa.bool_(), "INT32": pa.int32(), "INT64": pa.int64(), "FLOAT": pa.float32()}
+PHYSICAL_TYPES |= {"DOUBLE": pa.float64(), "BYTE_ARRAY": pa.binary(), "FIXED_LEN_BYTE_ARRAY": pa.binary()}
+_SIGNED = {8: pa.int8(), 16: pa.int16(), 32: pa.int32(), 64: pa.int64()}
+_UNSIGNED = {8: pa.int16(), 16: pa.int32(), 32: pa.int64(), 64: pa.decimal128(20, 0)}
+_ANNOTATED = {"STRING": pa.string(), "ENUM": pa.string(), "JSON": pa.string(), "BSON": pa.binary(), "DATE": pa.date32()}
+_TIME_DIGITS = {"microseconds": 6, "nanoseconds": 9}
+_BY_SPARK_NAME = {
+    "boolean": pa.bool_(),
+    "byte": pa.int8(),
+    "short": pa.int16(),
+    "integer": pa.int32(),
+    "long": pa.int64(),
+    "float": pa.float32(),
+    "double": pa.float64(),
+    "string": pa.string(),
+    "binary": pa.binary(),
+    "date": pa.date32(),
+    "timestamp": INSTANT,
+    "timestamp_ntz": LOCAL_TIMESTAMP,
+    "void": pa.null(),
 }
 
 
-def spark_fields(file: pq.ParquetFile) -> dict[str, Any]:
+@dataclass(frozen=True)
+class ColumnType:
+    arrow: pa.DataType  # in which the values leave the reader
+    spark: str | None = None  # Spark's name for it, where Arrow's type does not tell: `time(3)`, `interval year`
+
+    def __str__(self) -> str:
+        return self.spark or str(self.arrow)
+
+    def fits_in(self, target: ColumnType) -> bool:
+        """Whether a file's column can be read as the scan's type without loss, as Spark 4 allows."""
+        if self.arrow == TIME and target.arrow == TIME:
+            return str(self) <= str(target)  # they differ in one digit, the precision
+        return _widens(self.arrow, target.arrow)
+
+
+class _Unreadable(Exception):
+    """A column cannot be scanned. The message is the reason, if there is more to say than the column's type."""
+
+
+class FileSchema:
+    """A file's top-level columns."""
+
+    def __init__(self, file: pq.ParquetFile, settings: FileSettings) -> None:
+        self.fields: list[pa.Field] = list(file.schema_arrow)
+        self.names: list[str] = [field.name for field in self.fields]
+        self._file = file
+        self._settings = settings
+        self._noted = _spark_fields(file)
+        self.first_leaves = [0]  # for each column, where its leaves begin among the file's
+        for field in self.fields:
+            self.first_leaves.append(self.first_leaves[-1] + _leaf_count(field.type))
+
+    def metadata(self, name: str) -> dict[str, Json]:
+        """The metadata that Spark noted for a column."""
+        return self._noted.get(name, {}).get("metadata") or {}
+
+    @cached_property
+    def field_ids(self) -> list[int | None]:
+        noted = [(field.metadata or {}).get(b"PARQUET:field_id") for field in self.fields]
+        return [None if number is None else int(number) for number in noted]
+
+    def leaves(self, column: int) -> list[pq.ColumnSchema]:
+        start, stop = self.first_leaves[column : column + 2]
+        return [self._file.schema.column(leaf) for leaf in range(start, stop)]
+
+    def column_type(self, column: int) -> ColumnType | str:
+        """A column's type, or the reason why it cannot be scanned."""
+        field = self.fields[column]
+        noted = self._noted.get(field.name, {})
+        try:
+            if noted and "__COLLATIONS" in json.dumps(noted):
+                raise _Unreadable
+            return self._type(field.type, noted.get("type"), iter(self.leaves(column)))
+        except _Unreadable as error:
+            return str(error) or f"scan_parquet does not read its type ({field.type})"
+
+    def _type(self, stored: pa.DataType, noted: Json, leaves: Iterator[pq.ColumnSchema]) -> ColumnType:
+        """Arrow's type gives the nesting alone: it also follows Arrow's own note in the file, which Spark ignores."""
+        stored = storage_type(stored)
+        if not pa.types.is_nested(stored):
+            found = self._leaf_type(next(leaves))
+            return found if noted is None else _as_noted(found, noted, is_void=pa.types.is_null(stored))
+        is_struct = pa.types.is_struct(stored)
+        noted = {} if noted is None else noted
+        if pa.types.is_map(stored) or not isinstance(noted, dict) or noted.get("type") == "udt":
+            raise _Unreadable
+        if not is_struct:
+            return ColumnType(pa.list_(self._member_type(stored.value_type, noted.get("elementType"), leaves)))
+        names = [member.name for member in stored]
+        if "metadata" in names and "(Variant" in str(self._file.schema):
+            raise _Unreadable
+        if self._settings.match_field_ids and FIELD_ID in json.dumps(noted):
+            raise _Unreadable("spark.sql.parquet.fieldId.read.enabled is on, and its members have field ids")
+        noted_members = {member.get("name"): member.get("type") for member in noted.get("fields", [])}
+        if noted_members and list(noted_members) != names:
+            raise _Unreadable("its members are not those of the schema that Spark noted in the file")
+        kinds = [self._member_type(member.type, noted_members.get(member.name), leaves) for member in stored]
+        return ColumnType(pa.struct(list(zip(names, kinds, strict=True))))
+
+    def _member_type(self, stored: pa.DataType, noted: Json, leaves: Iterator[pq.ColumnSchema]) -> pa.DataType:
+        found = self._type(stored, noted, leaves)
+        if found.spark is not None or pa.types.is_timestamp(found.arrow):
+            raise _Unreadable
+        return found.arrow
+
+    def _leaf_type(self, leaf: pq.ColumnSchema) -> ColumnType:
+        settings, physical, annotation = self._settings, leaf.physical_type, leaf.logical_type.type
+        if physical == "INT96":
+            self._check_int96()
+            return ColumnType(INSTANT)
+        if annotation in _ANNOTATED:
+            return ColumnType(_ANNOTATED[annotation])
+        details = json.loads(leaf.logical_type.to_json())
+        if details["Type"] == "Null" and settings.unknown_is_void:
+            return ColumnType(pa.null())
+        if details["Type"] in ("None", "Null"):
+            is_text = physical == "BYTE_ARRAY" and settings.binary_as_string
+            return ColumnType(pa.string() if is_text else PHYSICAL_TYPES[physical])
+        if annotation == "INT":
+            return ColumnType((_SIGNED if details["isSigned"] else _UNSIGNED)[details["bitWidth"]])
+        if annotation == "DECIMAL" and details["precision"] <= 38:
+            return ColumnType(pa.decimal128(details["precision"], details["scale"]))
+        if annotation == "TIMESTAMP":
+            return self._timestamp_type(details)
+        if annotation == "TIME" and details["timeUnit"] in _TIME_DIGITS and not details["isAdjustedToUTC"]:
+            digits = _TIME_DIGITS[details["timeUnit"]]
+            if not settings.time_digits:
+                raise _Unreadable(NO_TIME_TYPE)
+            if digits <= settings.time_digits:
+                return ColumnType(TIME, f"time({digits})")
+        raise _Unreadable
+
+    def _timestamp_type(self, details: Json) -> ColumnType:
+        if details["timeUnit"] == "nanoseconds":
+            raise _Unreadable(
+                "it holds timestamps in nanoseconds, which Spark reads only as integers, and only under "
+                "spark.sql.legacy.parquet.nanosAsLong"
+            )
+        is_local = self._settings.infer_ntz and not details["isAdjustedToUTC"]
+        return ColumnType(LOCAL_TIMESTAMP if is_local else INSTANT)
+
+    def _check_int96(self) -> None:
+        if not (self._settings.int96_as_timestamp or self._noted):
+            raise _Unreadable("it is INT96, and spark.sql.parquet.int96AsTimestamp is off")
+        if self._settings.int96_conversion and not (self._file.metadata.created_by or "").startswith("parquet-mr"):
+            raise _Unreadable("it is INT96, and spark.sql.parquet.int96TimestampConversion would shift it")
+
+
+def _spark_fields(file: pq.ParquetFile) -> dict[str, Json]:
     """The fields that Spark noted when it wrote the file, by name."""
     noted = (file.metadata.metadata or {}).get(SPARK_SCHEMA)
     try:
@@ -36,119 +181,59 @@ def spark_fields(file: pq.ParquetFile) -> dict[str, Any]:
         return {}
 
 
-def column_types(file: pq.ParquetFile, infer_ntz: bool) -> dict[str, pa.DataType | str]:
-    """For each top-level column its type, or the reason why it cannot be scanned."""
-    leaves, noted = {leaf.path: leaf for leaf in file.schema}, spark_fields(file)
-    found: dict[str, pa.DataType | str] = {}
-    for field in file.schema_arrow:
-        spark = noted.get(field.name, {})
-        kind, name = _plain(field.type), str(spark.get("type"))
-        if field.name in leaves and pa.types.is_timestamp(kind):
-            leaf = leaves[field.name]
-            if leaf.physical_type != "INT96" and "nanoseconds" in str(leaf.logical_type):
-                found[field.name] = "it holds timestamps in nanoseconds, which Spark does not read as timestamps"
-                continue
-            local = leaf.physical_type != "INT96" and kind.tz is None and (infer_ntz or name == "timestamp_ntz")
-            kind = pa.timestamp("us") if local else INSTANT
-        elif re.match("interval (day|hour|minute|second)", name):
-            kind = pa.duration("us")
-        elif (
-            re.search(r"interval|udt|variant|geo", name if isinstance(spark.get("type"), str) else _kinds(spark))
-            or "__COLLATIONS" in json.dumps(spark)
-            or not _readable(kind, top=True)
-        ):
-            kind = None
-        found[field.name] = f"scan_parquet does not read its type ({field.type})" if kind is None else kind
-    return found
+def _as_noted(found: ColumnType, noted: Json, *, is_void: bool) -> ColumnType:
+    """Spark believes its own note, even in a file that another program has rewritten since."""
+    wanted = _named_type(noted) if isinstance(noted, str) else None
+    if wanted is None:
+        raise _Unreadable
+    if pa.types.is_duration(wanted.arrow):
+        agrees = found.arrow == pa.int64()
+    elif wanted.arrow == TIME:
+        agrees = found.arrow == TIME
+    elif pa.types.is_timestamp(wanted.arrow):
+        agrees = pa.types.is_timestamp(found.arrow)
+    else:
+        agrees = found.fits_in(wanted)
+    if not (agrees or is_void):
+        raise _Unreadable(f"it is stored as {found}, but the schema that Spark noted in the file says {noted}")
+    return wanted
 
 
-def _kinds(field: Any) -> str:
-    """The type names in a nested Spark field, without the names of its members."""
-    return " ".join(re.findall(r'"(?:type|elementType|keyType|valueType)": "([^"]*)"', json.dumps(field)))
+def _named_type(name: str) -> ColumnType | None:
+    if name in _BY_SPARK_NAME:
+        return ColumnType(_BY_SPARK_NAME[name])
+    decimal = re.fullmatch(r"decimal\((\d+),\s*(\d+)\)", name)
+    if decimal:
+        return ColumnType(pa.decimal128(int(decimal[1]), int(decimal[2])))
+    if name.startswith(("interval year", "interval month")):
+        return ColumnType(pa.int32(), name)
+    if name.startswith("interval "):
+        return ColumnType(pa.duration("us"), name)
+    return ColumnType(TIME, name) if re.fullmatch(r"time\(\d\)", name) else None
 
 
-def _plain(kind: pa.DataType) -> pa.DataType:
-    """Undo what only Arrow's own note in the file asks for, which Spark ignores."""
+def storage_type(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_dictionary(kind):
+        return storage_type(kind.value_type)
+    return storage_type(kind.storage_type) if isinstance(kind, pa.BaseExtensionType) else kind
+
+
+def _leaf_count(kind: pa.DataType) -> int:
+    kind = storage_type(kind)
+    return sum(_leaf_count(kind.field(i).type) for i in range(kind.num_fields)) or 1
+
+
+def _widens(source: pa.DataType, target: pa.DataType) -> bool:
     types = pa.types
-    if types.is_dictionary(kind):
-        return _plain(kind.value_type)
-    if isinstance(kind, pa.BaseExtensionType):
-        return _plain(kind.storage_type)
-    if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
-        return pa.list_(_plain(kind.value_type))
-    if types.is_struct(kind):
-        return pa.struct([(field.name, _plain(field.type)) for field in kind])
-    if types.is_decimal(kind) and kind.precision <= 38:
-        return pa.decimal128(kind.precision, kind.scale)
-    for plain, names in [
-        (pa.string(), "large_string|string_view"),
-        (pa.binary(), "large_binary|binary_view|fixed_size_binary"),
-        (pa.int64(), "duration"),
-        (pa.date32(), "date64"),
-        (pa.int32(), "null"),
-    ]:
-        if re.match(names, str(kind)):
-            return plain
-    return _UNSIGNED.get(kind, kind)
-
-
-def _readable(kind: pa.DataType, top: bool = False) -> bool:
-    if pa.types.is_map(kind) or (pa.types.is_timestamp(kind) and not top):
-        return False
-    if pa.types.is_nested(kind):
-        return all(_readable(kind.field(i).type) for i in range(kind.num_fields))
-    return not re.match("time(32|64)|halffloat|decimal256|month", str(kind))
-
-
-def widens(source: pa.DataType, target: pa.DataType) -> bool:
-    """Whether a file's type fits in the scan's type without loss, as Spark 4 allows."""
-    types = pa.types
+    if source == target or (source, target) == (LOCAL_TIMESTAMP, INSTANT):
+        return True
     if types.is_decimal(source) and types.is_decimal(target):
         return 0 <= target.scale - source.scale <= target.precision - source.precision
     if types.is_integer(source) and types.is_integer(target):
         return source.bit_width <= target.bit_width
-    small = types.is_float32(source) or (types.is_integer(source) and source.bit_width <= 32)
-    return source == target or (small and types.is_float64(target))
-
-
-def partition_values(texts: Sequence[str | None], infer: bool, parse_times: ParseTimes) -> pa.Array:
-    """A partition column in the type that Spark infers from the folders' names."""
-    kinds = {_inferred(text) for text in set(texts) if text is not None} if infer else {"string"}
-    if not kinds:
-        return pa.nulls(len(texts))
-
-    def parsed(parse: Callable[[str], Any], kind: pa.DataType) -> pa.Array:
-        return pa.array([None if text is None else parse(text) for text in texts], kind)
-
-    if kinds <= {"int", "long"}:
-        return parsed(int, pa.int64() if "long" in kinds else pa.int32())
-    if kinds <= {"int", "double"}:
-        return parsed(lambda text: float(text.strip().rstrip("dDfF")), pa.float64())
-    if kinds <= {"int", "long", "decimal"}:
-        digits = [
-            {"int": 10, "long": 20}.get(_inferred(t)) or len(f"{abs(Decimal(t)):f}") for t in texts if t is not None
-        ]
-        return parsed(lambda text: Decimal(int(Decimal(text))), pa.decimal128(max(digits), 0))
-    if kinds == {"date"}:
-        return parsed(datetime.date.fromisoformat, pa.date32())
-    return parse_times(texts) if kinds <= {"date", "timestamp"} else pa.array(texts, pa.string())
-
-
-def _inferred(text: str) -> str:
-    number = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,9})?"
-    if re.fullmatch(r"[+-]?[0-9]{1,30}", text) and -(2**63) <= int(text) < 2**63:
-        return "int" if -(2**31) <= int(text) < 2**31 else "long"
-    if re.fullmatch(number, text) and int(Decimal(text).as_tuple().exponent) >= 0 and Decimal(text).adjusted() < 38:
-        return "decimal"
-    if re.fullmatch(rf"\s*({number}[dDfF]?|[+-]?(NaN|Infinity))\s*", text):
-        return "double"
-    if moment := re.fullmatch(r"([0-9]{4}-[0-9]{2}-[0-9]{2}( [0-9]{2}:[0-9]{2}:[0-9]{2})?)(?(2)(\.[0-9])?)", text):
-        try:
-            datetime.datetime.fromisoformat(moment[1])
-        except ValueError:
-            return "string"
-        return "timestamp" if moment[2] else "date"
-    return "string"
+    if types.is_float64(target):
+        return types.is_float32(source) or (types.is_integer(source) and source.bit_width <= 32)
+    return {source, target} == {pa.string(), pa.binary()}
 
 
 def find(name: str, names: Sequence[str], case_sensitive: bool, where: str) -> str | None:

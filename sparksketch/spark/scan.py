@@ -2,28 +2,37 @@
 
 from __future__ import annotations
 
+import json
+import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.dataset as ds
 from pyarrow import fs
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError
-from sparksketch.parquet import filters, listing
-from sparksketch.parquet.reader import OPEN_COST, Reader, guarantee, opened
-from sparksketch.parquet.schema import INSTANT, column_types, find, partition_values, spark_fields
+from sparksketch.parquet import listing
+from sparksketch.parquet.columns import ScanColumns
+from sparksketch.parquet.filters import Condition, read_filter
+from sparksketch.parquet.partitions import partition_table
+from sparksketch.parquet.reader import OPEN_COST, ScanReader, opened, unreadable_remark
+from sparksketch.parquet.schema import FileSchema
+from sparksketch.parquet.settings import INSTANT, FileSettings
 from sparksketch.spark import compat
 from sparksketch.spark.types import spark_type
 
+PathLike: TypeAlias = str | os.PathLike[str]
+Batches: TypeAlias = Iterator[pa.RecordBatch]
+
 _TASK_BYTES = 256 << 20
+_USUAL_HIDDEN_NAMES = "^[._]"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,7 +41,7 @@ class ParquetScan:
 
     sparkSession: SparkSession
     schema: T.StructType  # of the columns that can be read
-    _reader: Reader
+    _reader: ScanReader
     _refused: dict[str, str]  # the other columns, each with the reason
 
     @property
@@ -63,10 +72,10 @@ class ParquetScan:
         schema = T.StructType([fields[name] for name in names])
         return replace(self, schema=schema, _reader=replace(self._reader, wanted=list(names)))
 
-    def _map_batches(self, function: Callable[[Iterator[Any]], Any], schema: T.StructType) -> DataFrame:
+    def _map_batches(self, function: Callable[[Batches], Batches], schema: T.StructType) -> DataFrame:
         reader = self._reader
 
-        def run(numbers: Any) -> Any:
+        def run(numbers: Iterable[pa.RecordBatch]) -> Batches:
             tasks = [task for batch in numbers for task in batch.column(0).to_pylist()]
             return function(batch for task in tasks for batch in reader.read(task))
 
@@ -74,7 +83,12 @@ class ParquetScan:
 
 
 def scan_parquet(
-    spark: SparkSession, path: Any, filter: Any = None, *, filesystem: Any = None, base_path: Any = None
+    spark: SparkSession,
+    path: PathLike | Sequence[PathLike],
+    filter: Condition | None = None,
+    *,
+    filesystem: object = None,
+    base_path: PathLike | None = None,
 ) -> ParquetScan:
     """Files, folders or globs of Parquet, as a fast source for `build`, `quantiles` and the other aggregating verbs.
 
@@ -85,72 +99,116 @@ def scan_parquet(
     """
     if not hasattr(spark, "range"):
         raise SketchError(f"the first argument of scan_parquet is the SparkSession, not {type(spark).__name__}")
+    session = _Session(spark)
+    _refuse_settings(session)
+    settings = FileSettings.of(session)
+    system, found = _list(path, filesystem, base_path)
+    partition = partition_table(found, session, settings.case_sensitive)
+
+    would_skip = session.is_enabled("files.ignoreCorruptFiles") or session.is_enabled("files.ignoreMissingFiles")
+    remark = unreadable_remark(spark_would_skip=would_skip)
+    with opened(system, found.schema_path, remark) as first:
+        columns = ScanColumns.of(FileSchema(first, settings), partition.schema, settings)
+    _refuse_declared_text(columns, session)
+
+    files, row_filter = found.files, None
+    if filter is not None:
+        row_filter = read_filter(filter, columns, session, settings.case_sensitive)
+        kept = row_filter.possible_files(partition, len(files))
+        if len(kept) < len(files):
+            files = [files[index] for index in kept]
+            partition = partition.take(pa.array(kept, pa.int64()))
+    sizes = np.array([file.size for file in files], np.int64)
+    reader = ScanReader(
+        system=system,
+        paths=pa.array([file.path for file in files], pa.large_string()),
+        sizes=sizes,
+        partition=partition,
+        columns=columns,
+        wanted=list(columns.types),
+        filter=row_filter,
+        settings=settings,
+        remark=remark,
+        tasks=_task_count(spark, int((sizes + OPEN_COST).sum())),
+    )
+    schema = T.StructType([_spark_field(name, columns) for name in columns.types])
+    return ParquetScan(spark, schema, reader, columns.refused)
+
+
+class _Session:
+    """Answers what the code that reads Parquet asks of Spark."""
+
+    def __init__(self, spark: SparkSession) -> None:
+        self._spark = spark
+        self._settings: dict[str, str] = {}
+
+    @cached_property
+    def release(self) -> tuple[int, int]:
+        major, minor = re.findall(r"\d+", self._spark.version)[:2]
+        return int(major), int(minor)
+
+    def setting(self, name: str, default: str) -> str:
+        if name not in self._settings:
+            self._settings[name] = compat.setting(self._spark, f"spark.sql.{name}", default).strip()
+        return self._settings[name]
+
+    def is_enabled(self, name: str, default: bool = False) -> bool:
+        return self.setting(name, str(default)).lower() == "true"
+
+    def parse_times(self, texts: Sequence[str | None]) -> pa.Array:
+        """Spark reads them, as only it knows every way to name a zone."""
+        distinct = sorted({text for text in texts if text is not None})
+        given = self._spark.range(1).select(F.from_json(F.lit(json.dumps(distinct)), "array<string>").alias("texts"))
+        parsed = given.selectExpr("transform(texts, text -> unix_micros(try_cast(text AS timestamp_ltz)))")
+        micros = dict(zip(distinct, parsed.collect()[0][0], strict=True))
+        for text, value in micros.items():
+            if value is None:
+                raise SketchError(f"{text!r} is not a timestamp")
+        return pa.array([None if text is None else micros[text] for text in texts], pa.int64()).view(INSTANT)
+
+
+def _refuse_settings(session: _Session) -> None:
+    if session.is_enabled("parquet.mergeSchema"):
+        raise SketchError("spark.sql.parquet.mergeSchema is on, and scan_parquet takes its schema from one file")
+    hidden_names = "files.ignoredPathSegmentRegex"
+    if session.release >= (4, 2) and session.setting(hidden_names, _USUAL_HIDDEN_NAMES) != _USUAL_HIDDEN_NAMES:
+        raise SketchError(f"spark.sql.{hidden_names} is set, and scan_parquet hides only names that start with . or _")
+
+
+def _refuse_declared_text(columns: ScanColumns, session: _Session) -> None:
+    for name in list(columns.types):
+        declared = columns.declared_text_type(name)
+        if declared and session.is_enabled("preserveCharVarcharTypeInfo"):
+            columns.refuse(name, f"it is {declared} under spark.sql.preserveCharVarcharTypeInfo")
+
+
+def _list(
+    path: PathLike | Sequence[PathLike], filesystem: object, base_path: PathLike | None
+) -> tuple[fs.FileSystem, listing.Listing]:
     if filesystem is not None and not isinstance(filesystem, fs.FileSystem):
         filesystem = fs.PyFileSystem(fs.FSSpecHandler(filesystem))
     given = list(path) if isinstance(path, list | tuple) else [path]
     if not given:
         raise SketchError("give at least one path")
-    system, paths = listing.locate([*given, *([] if base_path is None else [base_path])], filesystem)
+    system, paths = listing.locate(given if base_path is None else [*given, base_path], filesystem)
     base = None if base_path is None else paths.pop()
     try:
-        files = listing.list_files(system, paths, base)
-    except OSError as error:
+        found = listing.list_table(system, paths, base)
+    except (OSError, pa.ArrowException) as error:
         raise SketchError(f"cannot list {paths[0]!r}: {error}") from None
-
-    sensitive, ntz = _enabled(spark, "caseSensitive"), _enabled(spark, "parquet.inferTimestampNTZ.enabled")
-    infer, times = _enabled(spark, "sources.partitionColumnTypeInference.enabled"), partial(_instants, spark)
-    if _enabled(spark, "parquet.mergeSchema"):
-        raise SketchError("spark.sql.parquet.mergeSchema is on, and scan_parquet takes its schema from one file")
-    partition = pa.table(
-        {
-            name: partition_values([file.partition[i][1] for file in files], infer, times)
-            for i, (name, _) in enumerate(files[0].partition)
-        }
-    )
-    with opened(system, files[0].path) as first:
-        kinds, noted = column_types(first, ntz), spark_fields(first)
-    kinds = {n: kind for n, kind in kinds.items() if find(n, partition.column_names, sensitive, "the path") is None}
-    schema = pa.schema([*((n, kind) for n, kind in kinds.items() if not isinstance(kind, str)), *partition.schema])
-
-    condition = None if filter is None else filters.to_expression(filter, schema, sensitive, times)
-    if condition is not None and partition.num_columns:
-        known = [guarantee(partition, row) for row in range(len(files))]
-        numbered = ds.FileSystemDataset.from_paths(
-            list(map(str, range(len(files)))), schema, ds.ParquetFileFormat(), system, known
+    if found.in_hidden_folders:
+        raise SketchError(
+            f"a wildcard reaches {found.in_hidden_folders[0]!r} in a hidden folder, which Spark would read as data: "
+            "leave the folder out with a narrower glob such as [^_.]*, or name it"
         )
-        kept = sorted(int(fragment.path) for fragment in numbered.get_fragments(condition))
-        files, partition = [files[row] for row in kept], partition.take(pa.array(kept, pa.int64()))
-    sizes = np.array([file.size for file in files], np.int64)
-    reader = Reader(
-        system=system,
-        paths=pa.array([file.path for file in files], pa.large_string()),
-        sizes=sizes,
-        partition=partition,
-        schema=schema,
-        wanted=schema.names,
-        condition=condition,
-        condition_columns=[] if condition is None else filters.columns_of(condition, schema),
-        case_sensitive=sensitive,
-        infer_ntz=ntz,
-        tasks=_task_count(spark, int((sizes + OPEN_COST).sum())),
-    )
-    fields = [T.StructField(f.name, spark_type(f.type), True, noted.get(f.name, {}).get("metadata")) for f in schema]
-    return ParquetScan(spark, T.StructType(fields), reader, {n: k for n, k in kinds.items() if isinstance(k, str)})
+    return system, found
 
 
-def _enabled(spark: SparkSession, setting: str) -> bool:
-    return str(spark.conf.get(f"spark.sql.{setting}")).lower() == "true"
-
-
-def _instants(spark: SparkSession, texts: Sequence[str | None]) -> pa.Array:
-    """Times in the session's zone. Spark reads them, as only it knows every way to name a zone."""
-    distinct = sorted({text for text in texts if text is not None})
-    parsed = spark.range(1).select(F.array(*(F.unix_micros(F.try_to_timestamp(F.lit(text))) for text in distinct)))
-    micros = dict(zip(distinct, parsed.collect()[0][0], strict=True))
-    for text, value in micros.items():
-        if value is None:
-            raise SketchError(f"{text!r} is not a timestamp")
-    return pa.array([None if text is None else micros[text] for text in texts], pa.int64()).view(INSTANT)
+def _spark_field(name: str, columns: ScanColumns) -> T.StructField:
+    kind, metadata = columns.types[name], columns.metadata.get(name, {})
+    if kind.spark is None:
+        return T.StructField(name, spark_type(kind.arrow), True, metadata)
+    return T.StructField.fromJson({"name": name, "type": kind.spark, "nullable": True, "metadata": metadata})
 
 
 def _task_count(spark: SparkSession, size: int) -> int:
