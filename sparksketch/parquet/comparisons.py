@@ -73,24 +73,25 @@ class Comparer:
 
     def _is_in_set(self, values: list[Value]) -> pc.Expression:
         """One lookup for a long list, within its range so that statistics can rule it out."""
-        column = self._column
+        column, members = self._column, self._members(values)
         test = column < column  # false, but NULL for NULL, which a lookup is not
+        if len(members):
+            ordered = members.take(pc.sort_indices(members))
+            test = (column >= ordered[0]) & (column <= ordered[-1]) & (column.isin(members) | test)
+        has_nan = any(isinstance(value, float) and math.isnan(value) for value in values)
+        return test | column.is_nan() if has_nan else test
+
+    def _members(self, values: list[Value]) -> pa.Array:
+        """Those of the values that the column's type can hold, NaN aside."""
         if pa.types.is_floating(self._kind):
-            if any(map(math.isnan, values)):
-                test = column.is_nan()
-            numbers = [value for value in values if not math.isnan(value)]
-            doubles = pa.array(numbers + [0.0, -0.0] * (0 in numbers), pa.float64())
+            both_zeros = [0.0, -0.0] if 0 in values else []
+            doubles = pa.array(values + both_zeros, pa.float64())
             rounded = doubles.cast(self._kind, safe=False)
-            members = rounded.filter(pc.equal(rounded, doubles))
-        elif self._is_exact:
+            return rounded.filter(pc.equal(rounded, doubles))
+        if self._is_exact:
             held = [self._exactly(value) for value in values if isinstance(value, Decimal)]
-            members = pa.array([value for value in held if value is not None], self._kind)
-        else:
-            members = pa.concat_arrays([pa.repeat(value, 1) for value in values])
-        if not len(members):
-            return test
-        ordered = members.take(pc.sort_indices(members))
-        return test | ((column >= ordered[0]) & (column <= ordered[-1]) & column.isin(members))
+            return pa.array(held, self._kind).drop_null()
+        return pa.concat_arrays([pa.repeat(value, 1) for value in values])
 
     @property
     def _is_exact(self) -> bool:
