@@ -5,7 +5,14 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sparksketch.errors import EmptySketchError, FormatError, MergeError, MissingDependencyError, SketchError
+from sparksketch.errors import (
+    EmptySketchError,
+    FormatError,
+    LeftOutWarning,
+    MergeError,
+    MissingDependencyError,
+    SketchError,
+)
 
 if TYPE_CHECKING:
     from sparksketch.sketches.base import Sketch
@@ -29,6 +36,7 @@ __all__ = [
     "HDigest",
     "KllSketch",
     "KsResult",
+    "LeftOutWarning",
     "MergeError",
     "MissingDependencyError",
     "ParquetScan",

@@ -28,6 +28,10 @@ class MissingDependencyError(SketchError, ImportError):
     """An optional package is not installed."""
 
 
+class LeftOutWarning(UserWarning):
+    """`describe` picked the columns itself, and left out one that holds numbers."""
+
+
 @contextmanager
 def blaming(place: str) -> Iterator[None]:
     """Put where it happened in front of an error's message."""

@@ -14,8 +14,11 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import pyarrow as pa
 
 from sparksketch.errors import EmptySketchError, MissingDependencyError, SketchError, whole_number
+from sparksketch.items.types import MONTHS, TIME, counts_months
+from sparksketch.items.values import as_arrow, clean
 from sparksketch.ragged import Array
 from sparksketch.sketches.base import Sketch
 
@@ -32,7 +35,15 @@ __all__ = ["bands", "cdf", "histogram", "tail"]
 
 Sketches: TypeAlias = Sketch | Mapping[Any, Sketch | None]
 
-_TIMES = ("date", "timestamp", "timestamp_ntz")
+_SCALES = {
+    **dict.fromkeys(["date", "timestamp", "timestamp_ntz"], "times"),
+    "time": "times of day",
+    "interval day to second": "intervals",
+    "interval year to month": "months",
+    "string": "strings",
+}
+_UNITS = {"intervals": "seconds", "months": "months", "times of day": "hours since midnight"}
+_HOUR_NANOSECONDS = 3600 * 10**9
 _MOST_NINES = 12
 
 
@@ -131,7 +142,8 @@ def bands(
     ax = _axes(ax)
     if all(isinstance(key, Real | Decimal | datetime.date | datetime.timedelta | np.datetime64) for key in keys):
         x = _coordinates(np.array(keys, object))
-        _format(ax.xaxis, isinstance(keys[0], datetime.date | np.datetime64), isinstance(keys[0], datetime.timedelta))
+        if isinstance(keys[0], datetime.date | np.datetime64 | datetime.timedelta):
+            _format(ax.xaxis, "intervals" if isinstance(keys[0], datetime.timedelta) else "times")
         if all(isinstance(key, int) for key in keys):
             ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     else:
@@ -182,10 +194,7 @@ def _series(sketches: Sketches) -> dict[Any, Sketch]:
 
 
 def _scale(sketch: Sketch) -> str:
-    dtype = str(sketch.dtype)
-    if dtype.startswith("interval"):
-        return "intervals"
-    return "times" if dtype in _TIMES else "strings" if dtype == "string" else "numbers"
+    return _SCALES.get(str(sketch.dtype), "numbers")
 
 
 def _has_bounds(sketch: Sketch) -> bool:
@@ -197,8 +206,12 @@ def _finite(items: Array) -> Array:
 
 
 def _coordinates(items: Array) -> Array:
-    """Items as Matplotlib takes them: times in UTC, intervals in seconds, and other things as doubles or NaN."""
+    """Items as Matplotlib takes them: times in UTC, and other things as doubles in their `_UNITS`, or NaN."""
+    if counts_months(items.dtype):
+        return items.astype("m8[M]").astype(np.float64)
     if items.dtype == object and len(items):
+        if isinstance(items[0], datetime.time | pa.Scalar):
+            return clean(as_arrow(items), TIME)[0] / _HOUR_NANOSECONDS
         if isinstance(items[0], datetime.date | np.datetime64):
             items = np.array([_in_utc(item) for item in items], "M8[us]")
         elif isinstance(items[0], datetime.timedelta):
@@ -234,12 +247,22 @@ def _edges(sketches: list[Sketch], bins: Any) -> Any:
         return [edge.replace(tzinfo=datetime.timezone.utc) for edge in edges.tolist()] if zoned else edges
     if _scale(sketches[0]) == "intervals":
         return _whole_steps(round(low * 1e6), round(high * 1e6), count).astype("m8[us]")
+    if _scale(sketches[0]) == "months":
+        edges = _whole_steps(round(low) - 1, round(high), count)
+        return np.unique(edges.clip(*MONTHS.limits)).astype("m8[M]")
+    if _scale(sketches[0]) == "times of day":
+        microseconds = _HOUR_NANOSECONDS / 1000
+        edges = _whole_steps(int(low * microseconds) - 1, int(high * microseconds) + 1, count) * 1000
+        return TIME.to_numpy(np.unique(edges.clip(*TIME.limits)))
     if low == high:
         margin = max(0.5, abs(low) * 1e-9)
         low, high = low - margin, high + margin
     elif not dtypes <= {"double", "float"}:  # the nearest double may lie on the wrong side of a decimal or a bigint
         low, high = low - abs(low) * 1e-15, high + abs(high) * 1e-15
-    return np.unique(2 * np.linspace(low / 2, high / 2, count + 1))
+    # Bins of only a few doubles each would be unequal, and look ragged.
+    doubles = (high / 2 - low / 2) / np.spacing(max(-low, high) / 2)
+    count = int(np.clip(doubles // 100, 1, count))
+    return 2 * np.linspace(low / 2, high / 2, count + 1)
 
 
 def _whole_steps(low: int, high: int, most: int) -> Array:
@@ -261,20 +284,19 @@ def _label(key: Any) -> str:
     return ", ".join("NULL" if part is None else str(part) for part in parts).replace("$", r"\$")
 
 
-def _format(axis: Axis, times: bool, intervals: bool) -> None:
-    if times:
+def _format(axis: Axis, scale: str) -> None:
+    if scale == "times":
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
         axis.set_major_locator(locator := AutoDateLocator(minticks=3))  # type: ignore[no-untyped-call]
         axis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
-    elif intervals:
-        axis.set_label_text("seconds")
+    elif scale in _UNITS:
+        axis.set_label_text(_UNITS[scale])
 
 
 def _finish(ax: Axes, item_axis: Axis, series: dict[Any, Sketch], keyed: Sequence[Any]) -> Axes:
     """Format the axis of the items, and name the artists `keyed`, if any, after their keys."""
-    scale = _scale(next(iter(series.values())))
-    _format(item_axis, scale == "times", scale == "intervals")
+    _format(item_axis, _scale(next(iter(series.values()))))
     if keyed:
         for artist, key in zip(keyed, series, strict=True):
             # A legend skips a label that is empty or starts with an underscore; a zero-width space prevents that.

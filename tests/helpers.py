@@ -51,6 +51,8 @@ ITEMS = {
     ],
     "interval day to second": [dt.timedelta(microseconds=x) for x in (-(10**12), -1, 0, 1, 2**53 + 1)],
     "string": ["", "<b>'\0", "é", "\uffff", "\U0001f600"],
+    "time": [dt.time(0), dt.time(0, 0, 0, 1), dt.time(2, 30), dt.time(12, 0, 0, 500), dt.time(23, 59, 59, 999999)],
+    "interval year to month": [np.timedelta64(x, "M") for x in (-(2**31) + 1, -1, 0, 14, 2**31 - 1)],
 }
 every_type = pytest.mark.parametrize("dtype", ITEMS)
 

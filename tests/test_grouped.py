@@ -17,6 +17,7 @@ from sparksketch.grouped.column import SketchColumn
 from sparksketch.grouped.loose import Loose
 from sparksketch.grouped.merge import Merger
 from sparksketch.items.types import item_type
+from sparksketch.items.values import as_arrow
 from sparksketch.ragged import Ragged
 
 KEYS = {
@@ -184,7 +185,7 @@ def test_small_groups_travel_as_bare_items_and_are_sketched_once(kind):
 
 @every_type
 def test_bare_items_of_every_type(dtype):
-    values = pa.array([*ITEMS[dtype], None], item_type(dtype).arrow)
+    values = as_arrow([*ITEMS[dtype], None]).cast(item_type(dtype).arrow)
     _, found = through_loose(ss.KllSketch(), dtype, [batch_of([pa.array([0, 1, 0, 1, 0, 2]), values])] * 2)
     expected = [ITEMS[dtype][::2] * 2, ITEMS[dtype][1::2] * 2, []]
     assert [ss.from_bytes(found[k]) for k in range(3)] == [make("kll", items, dtype=dtype) for items in expected]

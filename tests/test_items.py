@@ -126,7 +126,7 @@ def test_spellings_of_a_type(spelling, dtype):
     assert ss.KllSketch(dtype=spelling).dtype == dtype
 
 
-@pytest.mark.parametrize("dtype", ["boolean", "decimal(19,0)", "decimal", "interval year to month", "b", 3, "dobule"])
+@pytest.mark.parametrize("dtype", ["boolean", "decimal(19,0)", "decimal", "months", "b", 3, "dobule"])
 def test_other_types_are_refused(dtype):
     with pytest.raises(ss.SketchError, match="cannot be sketched"):
         ss.KllSketch(dtype=dtype)
@@ -204,3 +204,20 @@ def test_a_decimal_is_given_as_a_double_up_to_15_significant_digits():
     ]
     with pytest.raises(ss.SketchError, match="would alter"):
         exactly(dtype, np.array([123456789012345600]), pa.float64())
+
+
+def test_times_of_day_in_any_unit():
+    sketch = make("kll", pa.array([1], pa.time32("s"))).update(pa.array([1500], pa.time32("ms")))
+    sketch.update(pa.array([2 * 10**9 + 1], pa.time64("ns")))
+    assert sketch.quantile([0, 0.5]).tolist() == [dt.time(0, 0, 1), dt.time(0, 0, 1, 500_000)]
+    assert sketch.max.value == 2 * 10**9 + 1 and sketch.rank(dt.time(0, 0, 2)) == 2 / 3
+    with pytest.raises(ss.SketchError, match="without a zone"):
+        sketch.update(dt.time(1, tzinfo=UTC))
+
+
+def test_months_in_any_form():
+    sketch = make("kll", np.array([1, "NaT"], "m8[Y]")).update(pa.MonthDayNano([3, 0, 0]))
+    assert sketch.dtype == "interval year to month" and sketch.sorted_view()[0].tolist() == [3, 12]
+    for unlike in (pa.MonthDayNano([1, 1, 0]), dt.timedelta(30), 3):
+        with pytest.raises(ss.SketchError, match="month"):
+            sketch.update(unlike)

@@ -153,7 +153,10 @@ def test_item_types_are_placed_on_the_axis(items, placed):
     figure.draw_without_rendering()
 
 
-@pytest.mark.parametrize("dtype", ["float", "bigint", "decimal(18,4)", "timestamp", "interval day to second"])
+@pytest.mark.parametrize(
+    "dtype",
+    ["float", "bigint", "decimal(18,4)", "timestamp", "interval day to second", "interval year to month", "time"],
+)
 def test_equal_bins_hold_every_item(dtype, ax):
     for items in (ITEMS[dtype], ITEMS[dtype][-1:], ITEMS[dtype][-2:]):
         sketch = ss.KllSketch(dtype=dtype).update(items)

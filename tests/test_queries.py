@@ -1,10 +1,11 @@
 """The rank rules, on views small enough to work out by hand."""
 
 import xml.etree.ElementTree as ET
+from decimal import Decimal
 
 import numpy as np
 import pytest
-from helpers import ITEMS, every_kind, every_type, kll_image, make
+from helpers import ITEMS, every_kind, every_type, kll_image, leveled_kinds, make
 
 import sparksketch as ss
 
@@ -147,3 +148,37 @@ def test_the_picture_is_the_distribution(kind):
 def test_bars_over_integers_are_equally_wide():
     page = ET.fromstring(make("kll", range(100))._repr_html_())
     assert [bar.get("height") for bar in page.iter("{http://www.w3.org/2000/svg}rect")] == ["120.0"] * 25
+
+
+@every_kind
+def test_linear_quantiles_beside_an_infinity(kind):
+    inf, ranks = np.inf, [0, 0.01, 0.5, 0.99, 1]
+    assert make(kind, [-inf, 2]).quantile(ranks, "linear").tolist() == [-inf, -inf, -inf, -inf, 2]
+    assert make(kind, [2, inf]).quantile(ranks, "linear").tolist() == [2, inf, inf, inf, inf]
+    sketch = make(kind, [-inf, 1, 2, 3, inf])
+    assert sketch.quantile([0.2, 0.25, 0.375, 0.75, 0.8], "linear").tolist() == [-inf, 1, 1.5, 3, inf]
+    assert sketch.rank([-inf, -1e300, 1, 3, 1e300, inf], "linear").tolist() == [0, 0.25, 0.25, 0.75, 0.75, 1]
+
+
+@leveled_kinds
+@pytest.mark.parametrize("first", [1500000000000000001, -(2**63), Decimal("9999999999990000.01")])
+def test_equal_bins_where_doubles_are_too_coarse(kind, first):
+    step = 30 if isinstance(first, int) else Decimal("0.30")
+    items = [first + step * i for i in range(100)]
+    sketch = make(kind, items, k=128)
+    counts, edges = sketch.histogram(20)
+    assert counts.tolist() == [5] * 20 and (edges[0], edges[-1]) == (items[0], items[-1])
+    assert sketch.histogram(edges)[0].tolist() == [5] * 20
+    with pytest.raises(ss.SketchError, match="too few distinct numbers"):
+        sketch.histogram(5000)
+
+
+@every_kind
+def test_equal_bins_are_right_or_refused(kind):
+    with pytest.raises(ss.SketchError, match="too few distinct numbers"):
+        make(kind, [1e16, 1e16 + 2]).histogram(20)
+    counts, edges = make(kind, [1.5e18] * 3).histogram(3)
+    assert counts.tolist() == [0, 3, 0] and (np.diff(edges) > 0).all()
+    if kind.endswith("digest"):
+        with pytest.raises(ss.SketchError, match="too coarse"):
+            make(kind, 1500000000000000001 + 30 * np.arange(50)).histogram(4)

@@ -29,7 +29,10 @@ LAYOUT = np.dtype(
 )
 _EXACT = 0x01
 # A type's place here is its stored code: append only.
-_TYPES = ("untyped", "double", "float", "bigint", "decimal", "date", "timestamp", "timestamp_ntz", "interval", "string")
+_TYPES = (
+    *("untyped", "double", "float", "bigint", "decimal", "date"),
+    *("timestamp", "timestamp_ntz", "interval", "string", "time", "months"),
+)
 
 
 def write(family: int, bank: Bank) -> Ragged:

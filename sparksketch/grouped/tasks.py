@@ -19,7 +19,8 @@ from sparksketch.grouped.merge import Merger
 from sparksketch.grouped.query import Sketches
 from sparksketch.grouped.results import roughly
 from sparksketch.grouped.worker import settle
-from sparksketch.items.types import ItemType
+from sparksketch.items.types import MONTHS, ItemType
+from sparksketch.items.values import as_months
 from sparksketch.ragged import slabs
 from sparksketch.sketches import storage
 from sparksketch.sketches.base import Sketch
@@ -136,6 +137,8 @@ class Scorer:
     def score(self, sketches: Sketches, values: pa.Array) -> pa.Array:
         if self.dtype.kind == "timestamp":
             values = values.view(self.dtype.arrow)
+        elif self.dtype == MONTHS:
+            values = as_months(values)
         return query.rank(sketches, values, self.criterion, buckets=self.buckets)
 
     def from_table(self, sketches: pa.Array, batches: Iterable[Any]) -> Iterator[pa.Array]:

@@ -15,7 +15,11 @@ from sparksketch.ragged import Array
 MAX_DIGITS = 18
 _INT64 = np.iinfo(np.int64)
 
-# kind: (NumPy storage, Arrow type). Time is in microseconds, a date in days, a decimal unscaled.
+_DAY_NANOSECONDS = 86_400 * 10**9
+# PyArrow has no arrays of months alone, so year-month intervals are these, with no days and no nanoseconds.
+INTERVAL_LAYOUT = np.dtype([("months", "<i4"), ("days", "<i4"), ("nanoseconds", "<i8")])
+
+# kind: (NumPy storage, Arrow type). A stored item counts its Arrow type's unit; a decimal is unscaled.
 _KINDS = {
     "untyped": ("<f8", pa.float64()),
     "double": ("<f8", pa.float64()),
@@ -27,14 +31,18 @@ _KINDS = {
     "timestamp_ntz": ("<i8", pa.timestamp("us")),
     "interval": ("<i8", pa.duration("us")),
     "string": ("O", pa.string()),
+    "time": ("<i8", pa.time64("ns")),
+    "months": ("<i8", pa.month_day_nano_interval()),
 }
+_NAMES = {"interval": "interval day to second", "months": "interval year to month"}
+_NUMPY_VIEWS = {"date": "M8[D]", "timestamp_ntz": "M8[us]", "interval": "m8[us]", "months": "m8[M]"}
 _ALIASES = {
     **dict.fromkeys(["long", "int", "integer", "smallint", "short", "tinyint", "byte"], "bigint"),
     **{"real": "float", "str": "string", "timestamp_ltz": "timestamp"},
 }
 SUPPORTED = (
-    f"double, float, bigint, decimal(p,s) up to {MAX_DIGITS} digits, date, timestamp, timestamp_ntz, "
-    "interval day to second and string"
+    f"double, float, bigint, decimal(p,s) up to {MAX_DIGITS} digits, date, timestamp, timestamp_ntz, time, "
+    "interval day to second, interval year to month and string"
 )
 
 
@@ -47,7 +55,7 @@ class ItemType:
     def __str__(self) -> str:
         if self.kind == "decimal":
             return f"decimal({self.precision},{self.scale})"
-        return "interval day to second" if self.kind == "interval" else self.kind
+        return _NAMES.get(self.kind, self.kind)
 
     @property
     def storage(self) -> np.dtype[Any]:
@@ -66,6 +74,11 @@ class ItemType:
         return self.is_floating or self.kind in ("bigint", "decimal")
 
     @property
+    def digits(self) -> int:
+        """The digits after the point in a stored integer: of a decimal, or of the seconds in a time."""
+        return unit_digits(self.arrow)
+
+    @property
     def blank(self) -> Any:
         """A stored item to stand where there is none."""
         return "" if self.kind == "string" else 0
@@ -75,7 +88,9 @@ class ItemType:
         """The smallest and the largest stored item of a type that is stored as integers."""
         if self.kind == "decimal":
             return 1 - 10**self.precision, 10**self.precision - 1
-        return (-(2**31), 2**31 - 1) if self.kind == "date" else (_INT64.min, _INT64.max)
+        if self.kind == "time":
+            return 0, _DAY_NANOSECONDS - 1
+        return (-(2**31), 2**31 - 1) if self.kind in ("date", "months") else (_INT64.min, _INT64.max)
 
     def to_doubles(self, items: Array) -> Array:
         doubles = items.astype(np.float64, copy=False)
@@ -86,8 +101,9 @@ class ItemType:
         return doubles / 10.0**self.scale
 
     def to_arrow(self, items: Array, missing: Array | None = None) -> pa.Array:
-        if self.kind == "decimal":
-            words = np.stack([items, items >> 63], axis=1)
+        if self.kind in ("decimal", "months"):  # both take two words an item
+            low, high = (items, items >> 63) if self.kind == "decimal" else (items & 0xFFFFFFFF, 0 * items)
+            words = np.stack([low, high], axis=1)
             valid = None if missing is None else pa.array(~missing).buffers()[1]
             return pa.Array.from_buffers(self.arrow, len(items), [valid, pa.py_buffer(words)])
         if self.kind == "string":
@@ -95,13 +111,15 @@ class ItemType:
         return pa.array(items.astype(np.int32) if self.kind == "date" else items, mask=missing).view(self.arrow)
 
     def to_numpy(self, items: Array) -> Array:
-        """Items as an array of their own type. NumPy has no decimal and no zoned time: those are objects."""
-        if self.kind in ("decimal", "timestamp"):
+        """Items as an array of their own type. Those that NumPy lacks are objects."""
+        if self.kind == "time" and (items % 1000).any():  # Python's times end at microseconds
+            return np.fromiter(self.to_arrow(items), object, len(items))
+        if self.kind in ("decimal", "timestamp", "time"):
             try:
                 return np.array(self.to_arrow(items).to_pylist(), dtype=object)
             except OverflowError:  # outside Python's years 1 to 9999
                 return np.array(list(items.view("M8[us]")), dtype=object)
-        view = {"date": "M8[D]", "timestamp_ntz": "M8[us]", "interval": "m8[us]"}.get(self.kind)
+        view = _NUMPY_VIEWS.get(self.kind)
         return items.view(view).copy() if view else items.copy()
 
     def to_python(self, items: Array) -> Any:
@@ -115,6 +133,15 @@ UNTYPED = ItemType("untyped")
 DOUBLE = ItemType("double")
 FLOAT = ItemType("float")
 BIGINT = ItemType("bigint")
+TIME = ItemType("time")
+MONTHS = ItemType("months")
+
+
+def unit_digits(arrow: pa.DataType) -> int:
+    """The digits after the point in the integers that Arrow stores for a type."""
+    if pa.types.is_decimal(arrow):
+        return int(arrow.scale)
+    return {"s": 0, "ms": 3, "us": 6, "ns": 9}[getattr(arrow, "unit", "s")]
 
 
 def refusal(name: object) -> SketchError:
@@ -122,8 +149,10 @@ def refusal(name: object) -> SketchError:
     text = str(name).lower()
     if text.startswith("decimal"):
         cast = f"cast it to double or to a decimal of at most {MAX_DIGITS} digits"
-    elif text.startswith("bool") or re.match(r"interval (year|month)|month", text):
+    elif text.startswith("bool"):
         cast = "cast it to bigint"
+    elif text == "interval":
+        cast = "months and days have no common order, so build it with make_ym_interval or make_dt_interval"
     elif text.startswith(("list", "large_list", "array", "struct", "map")):
         cast = "select or explode its elements, and cast them to one of these"
     else:
@@ -152,11 +181,17 @@ def type_of_arrow(arrow: pa.DataType) -> ItemType:
         ("bigint", types.is_integer(arrow)),
         ("date", types.is_date(arrow)),
         ("interval", types.is_duration(arrow)),
+        ("time", types.is_time(arrow)),
+        ("months", types.is_interval(arrow)),
         ("string", str(arrow) in ("string", "large_string", "string_view")),
     ]:
         if matches:
             return ItemType(kind)
     raise refusal(arrow)
+
+
+def counts_months(dtype: np.dtype[np.generic]) -> bool:
+    return dtype.kind == "m" and np.datetime_data(dtype.str)[0] in ("M", "Y")
 
 
 def item_type(dtype: Any) -> ItemType:
@@ -172,17 +207,21 @@ def item_type(dtype: Any) -> ItemType:
     if isinstance(dtype, str):
         name = " ".join(dtype.lower().split())
         name = _ALIASES.get(name, name)
-        if name in _KINDS and name not in ("decimal", "untyped"):
+        if name in _KINDS and name not in ("decimal", "untyped", "months"):
             return ItemType(name)
         if digits := re.fullmatch(r"decimal ?\( ?(\d+) ?(?:, ?(\d+) ?)?\)", name):
             return decimal(int(digits[1]), int(digits[2] or 0))
         if re.fullmatch(r"interval (day|hour|minute|second)( to (hour|minute|second))?", name):
             return ItemType("interval")
+        if re.fullmatch(r"interval (year|month|year to month)", name):
+            return MONTHS
+        if re.fullmatch(r"time ?\( ?\d ?\)", name):
+            return TIME
         if re.fullmatch(r"(var)?char\(\d+\)", name):
             return ItemType("string")
         if not re.fullmatch(r"(u?int|float)\d+|(datetime|timedelta)64\[\w+\]", name):
             raise refusal(dtype)
     try:
-        return type_of_arrow(pa.from_numpy_dtype(np.dtype(dtype)))
+        return MONTHS if counts_months(np.dtype(dtype)) else type_of_arrow(pa.from_numpy_dtype(np.dtype(dtype)))
     except (TypeError, pa.ArrowException):
         raise refusal(dtype) from None

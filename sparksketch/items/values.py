@@ -13,16 +13,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.errors import SketchError
-from sparksketch.items.types import DOUBLE, FLOAT, MAX_DIGITS, UNTYPED, ItemType, type_of_arrow
+from sparksketch.items.types import (
+    DOUBLE,
+    FLOAT,
+    INTERVAL_LAYOUT,
+    MAX_DIGITS,
+    MONTHS,
+    UNTYPED,
+    ItemType,
+    counts_months,
+    type_of_arrow,
+    unit_digits,
+)
 from sparksketch.ragged import Array
-
-_TIME_DIGITS = {"s": 0, "ms": 3, "us": 6, "ns": 9}
 
 
 def is_scalar(values: Any) -> bool:
     if isinstance(values, np.ndarray):
         return values.ndim == 0
-    return isinstance(values, str | bytes | pa.Scalar) or not isinstance(values, Iterable)
+    return isinstance(values, str | bytes | pa.Scalar | pa.MonthDayNano) or not isinstance(values, Iterable)
 
 
 def as_arrow(values: Any, what: str = "values", *, nan_is_null: bool = True) -> pa.Array:
@@ -46,10 +55,12 @@ def _from_python(values: Any, what: str, nan_is_null: bool) -> pa.Array:
     elif not hasattr(values, "dtype"):
         values = list(values)
         if values and isinstance(values[0], np.datetime64 | np.timedelta64):
-            values = np.array(values)
+            values = _numpy_times(values)
     if isinstance(values, np.ndarray):
         values = values.astype(values.dtype.newbyteorder("="), copy=False)
         kind = values.dtype.kind
+        if counts_months(values.dtype):
+            return as_months(pa.array(values.astype("m8[M]").view(np.int64), mask=np.isnat(values)))
         if kind in "Mm" and values.dtype.str[1:] != "M8[D]" and np.datetime_data(values.dtype)[0] != "ns":
             values = values.astype(f"{kind}8[us]")
         elif values.dtype == "M8[D]" and (np.abs(values[~np.isnat(values)].view(np.int64)) >= 2**31).any():
@@ -65,9 +76,26 @@ def _from_python(values: Any, what: str, nan_is_null: bool) -> pa.Array:
     if pa.types.is_decimal(array.type) and not hasattr(getattr(values, "dtype", None), "pyarrow_dtype"):
         # Decimal objects declare no precision, so leave room for later values.
         return _narrow(array)
-    if pa.types.is_temporal(array.type) and str(getattr(values, "dtype", "object")) == "object":
+    is_time = pa.types.is_temporal(array.type) and not pa.types.is_interval(array.type)
+    if is_time and str(getattr(values, "dtype", "object")) == "object":
         return _checked_times(values, array, what)
     return array
+
+
+def _numpy_times(times: list[Any]) -> Array:
+    """A list that opens with a NumPy time, as an array. Months stay months beside None, which Arrow would refuse."""
+    array = np.array(times)
+    if array.dtype == object and all(time is None or counts_months(np.asarray(time).dtype) for time in times):
+        return np.array(times, "m8[M]")
+    return array
+
+
+def as_months(counts: pa.Array) -> pa.Array:
+    """Whole numbers of months as year-month intervals."""
+    months = counts.cast(pa.int64()).fill_null(0).to_numpy()
+    if ((months < MONTHS.limits[0]) | (months > MONTHS.limits[1])).any():
+        raise SketchError("a year-month interval must be under 2**31 months")
+    return MONTHS.to_arrow(months, ~valid_mask(counts) if counts.null_count else None)
 
 
 def _checked_times(objects: Any, array: pa.Array, what: str) -> pa.Array:
@@ -77,6 +105,8 @@ def _checked_times(objects: Any, array: pa.Array, what: str) -> pa.Array:
     forms = {(*(isinstance(value, k) for k in kinds), getattr(value, "tzinfo", None) is None) for value in known}
     if len(forms) > 1:
         raise SketchError(f"{what} must be all dates, all intervals, all times with a zone, or all times without one")
+    if pa.types.is_time(array.type) and any(getattr(value, "tzinfo", None) for value in known):
+        raise SketchError(f"{what} must be times of day without a zone")
     if any(getattr(value, "nanosecond", 0) or getattr(value, "nanoseconds", 0) for value in known):
         finer = pa.duration("ns") if pa.types.is_duration(array.type) else pa.timestamp("ns", array.type.tz)
         return pa.array(objects, finer, from_pandas=True)
@@ -105,14 +135,27 @@ def unpack(array: pa.Array) -> tuple[ItemType, Array, int]:
         return source, _unscaled(array.cast(source.arrow)), source.scale
     if pa.types.is_float16(array.type):
         return source, array.to_numpy(zero_copy_only=False).astype(np.float32), 0
-    digits = _TIME_DIGITS[array.type.unit] if source.kind.startswith(("time", "interval")) else 0
+    if source == MONTHS:
+        return source, _months(array), 0
+    digits = unit_digits(array.type)
     try:
         if source.kind == "date":
             array = array.cast(pa.date32()).view(pa.int32())
+        elif pa.types.is_time32(array.type):
+            array = array.view(pa.int32())
         array = array.cast(pa.from_numpy_dtype(source.storage))
     except pa.ArrowInvalid as error:
         raise SketchError(f"a value does not fit in {source}: {error}") from None
     return source, (array.fill_null(0) if array.null_count else array).to_numpy(), digits
+
+
+def _months(intervals: pa.Array) -> Array:
+    """The months in each interval, and 0 for NULL."""
+    stored = np.frombuffer(intervals.buffers()[1] or b"", INTERVAL_LAYOUT, intervals.offset + len(intervals))
+    fields, valid = stored[intervals.offset :], valid_mask(intervals)
+    if (fields["days"] | fields["nanoseconds"])[valid].any():
+        raise SketchError("an interval of months cannot have days or seconds too: the two have no common order")
+    return fields["months"].astype(np.int64) * valid
 
 
 def valid_mask(array: pa.Array) -> Array:
@@ -165,7 +208,7 @@ def place(array: pa.Array, target: ItemType, *, rounded: bool = False) -> Placed
         present &= ~np.isnan(raw)
     if rounded:
         return Placed(source.to_doubles(raw), present, no, no)
-    wanted = 6 if target.kind.startswith(("time", "interval")) else target.scale
+    wanted = target.digits
     if source == target and digits == wanted:
         return Placed(raw, present, no, no)
     doubles = source.to_doubles(raw) if source.is_number else None

@@ -9,11 +9,12 @@ import numpy as np
 
 from sparksketch.bank import Bank
 from sparksketch.errors import EmptySketchError, MergeError, SketchError, whole_number
-from sparksketch.items.types import UNTYPED, ItemType, item_type, type_of_arrow
+from sparksketch.items.types import MONTHS, TIME, UNTYPED, ItemType, item_type, type_of_arrow
 from sparksketch.items.values import as_arrow, as_doubles, clean, is_scalar
 from sparksketch.items.weights import MAX_COUNT, clean_weights, counted
 from sparksketch.ragged import Array, Ragged
 from sparksketch.sketches import display, storage
+from sparksketch.sketches.edges import equal_bins
 from sparksketch.sketches.family import Family, common_type
 from sparksketch.sketches.queries import Answers, check_criterion, check_positive, check_ranks, check_splits
 
@@ -95,6 +96,9 @@ class Sketch:
         for other in others:
             if not isinstance(other, Sketch):
                 raise MergeError(f"cannot merge {self._family} with a {type(other).__name__}, which is no sketch")
+        # As in Spark, a sketch that has never seen a value is the identity for every family.
+        others = tuple(other for other in others if other._family == self._family or other._bank.dtype != UNTYPED)
+        for other in others:
             dtype = common_type((self._family, dtype), (other._family, other._bank.dtype))
         banks = [self._state, *(other._state for other in others)]
         parts = Bank.stack([bank if bank.dtype == dtype else self._family.empty(dtype, bank.k) for bank in banks])
@@ -196,12 +200,10 @@ class Sketch:
             if len(self.cdf(edges)) < 3:
                 raise SketchError("bins must give at least two edges")
             upto = np.append(self.rank(edges[:-1], "exclusive", natural=True), self.rank(edges[-1:], natural=True))
+            if answers.kept in (TIME, MONTHS):  # which Arrow cannot give to NumPy
+                return np.diff(upto), answers.kept.to_numpy(clean(edges, answers.kept)[0])
             return np.diff(upto), edges.to_numpy(zero_copy_only=False).copy()
-        count, ends = whole_number("bins", bins, 1, MOST_PARTS), np.append(answers.bank.low, answers.bank.high)
-        if not (answers.kept.is_number and np.isfinite(ends := answers.kept.to_doubles(ends)).all()):
-            raise SketchError(f"equal bins need finite numbers, not {self.min!r} to {self.max!r}: give the edges")
-        widen = 0.5 * (ends[0] == ends[1])
-        edges = 2 * np.linspace((ends[0] - widen) / 2, (ends[1] + widen) / 2, count + 1)
+        edges = equal_bins(answers, whole_number("bins", bins, 1, MOST_PARTS))
         # The outer edges are not looked up: as doubles they may miss min and max.
         below = np.append(0, self.rank(edges[1:-1], "exclusive", natural=True))
         return np.diff(below, append=self.n), edges

@@ -65,6 +65,19 @@ def snap(weights: Array, n: Array) -> Array:
     return np.where(np.abs(weights - nearest) <= margin, nearest, weights)
 
 
+def _linear_item(low: Array, high: Array, share: Array) -> Array:
+    """Any share of an infinity is infinite. Between the two infinities it is the nearer one."""
+    items = interpolate(low, high, share)
+    one_infinite = (np.isinf(low) != np.isinf(high)) & (share > 0)
+    return np.where(one_infinite, np.where(np.isinf(low), low, high), items)
+
+
+def _linear_share(low: Array, high: Array, value: Array) -> Array:
+    """The inverse of `_linear_item`: the share up to which it is not above `value`."""
+    past_infinity = np.isneginf(low) & np.isfinite(value)
+    return np.where(past_infinity, np.where(np.isinf(high), 0.5, 1.0), share_between(low, high, value))
+
+
 class Answers:
     def __init__(self, family: Family, bank: Bank) -> None:
         self.family = family
@@ -97,7 +110,7 @@ class Answers:
             self.quantile_type(criterion)
             whole = np.floor(weights)
             low, high = (self.kept.to_doubles(self.view.item(rows, whole + i, inclusive=True)) for i in (0, 1))
-            return interpolate(low, high, weights - whole)
+            return _linear_item(low, high, weights - whole)
         if self.bank.total.any():
             weights = self._forgive_rounding(rows, weights)
         return self.view.item(rows, weights, inclusive=criterion == "inclusive")
@@ -135,7 +148,7 @@ class Answers:
         whole = np.floor(weights)
         low, high = (self.kept.to_doubles(self.view.item(rows, whole + i, inclusive=True)) for i in (0, 1))
         doubles = self.kept.to_doubles(values.items) if values.doubles is None else values.doubles
-        return np.where(whole > 0, whole + share_between(low, high, doubles), 0.0)
+        return np.where(whole > 0, whole + _linear_share(low, high, doubles), 0.0)
 
     def buckets(self, rows: Array, values: Placed, buckets: int) -> Array:
         """1 to `buckets`, by the weight below each value; so a bucket ends at one of `boundaries(buckets)`."""
