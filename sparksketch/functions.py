@@ -21,6 +21,7 @@ from sparksketch.sketches.queries import check_criterion, check_positive, check_
 from sparksketch.spark import compat, udfs
 from sparksketch.spark.arguments import argument, array_argument, literal, place_of, sketch_column
 from sparksketch.spark.plan import template
+from sparksketch.spark.types import ResultType
 
 if TYPE_CHECKING:
     from pyspark.sql import Column
@@ -48,7 +49,8 @@ def sketch_agg(value: Column | str, using: Sketch | None = None, weight: Any = N
     """Aggregate values into a sketch like the empty `using`. Spark shuffles the rows; `build` does not."""
     weights = [] if weight is None else [compat.send_weight(argument(weight, _check_weight))]
     udf = udfs.sketching(place_of("sketch_agg", value), template(using))
-    return udf(*compat.send_exactly(argument(value)), *weights)
+    call = udf(*compat.send_exactly(argument(value)), *weights)
+    return compat.named_plainly(call, "sketch_agg", [value, weight] if weights else [value])
 
 
 def sketch_merge_agg(sketch: Column | str) -> Column:
@@ -75,7 +77,9 @@ def sketch_quantiles(
 def sketch_rank(sketch: Column | str, value: Any, criterion: Column | str = "inclusive") -> Column:
     """The rank of a value, from 0 to 1. Give a constant string as `F.lit`."""
     udf = udfs.ranking(place_of("sketch_rank", sketch))
-    return udf(sketch_column(sketch), *compat.send_exactly(argument(value)), *_criterion(criterion))
+    rule = _criterion(criterion)
+    call = udf(sketch_column(sketch), *compat.send_exactly(argument(value)), *rule)
+    return compat.named_plainly(call, "sketch_rank", [sketch, value, criterion] if rule else [sketch, value])
 
 
 def sketch_cdf(sketch: Column | str, splits: Any, criterion: Column | str = "inclusive") -> Column:
@@ -136,8 +140,9 @@ def sketch_from_datasketches(data: Column | str, dtype: Any) -> Column:
 
 
 def _ask(name: str, sketch: Any, *arguments: Column, dtype: Any = None) -> Column:
-    item = None if dtype is None else item_type(dtype).arrow
-    return udfs.asking(name, place_of(name, sketch), item)(sketch_column(sketch), *arguments)
+    result = ResultType.asked_for(DOUBLE if dtype is None else dtype)
+    answer = udfs.asking(name, place_of(name, sketch), result.arrow)(sketch_column(sketch), *arguments)
+    return result.restore(answer, in_array=name == "sketch_quantiles")
 
 
 def _criterion(criterion: Any) -> list[Column]:

@@ -32,7 +32,12 @@ def events(spark, n=20_000, partitions=3, groups=4):
 
 def of_items(spark, dtype, items):
     """A column v of the items and a NULL. They go in as text, past the local time of Python's datetime."""
-    if dtype.startswith("interval"):
+    if dtype.split("(")[0] == "time" and not compat.HAS_TIME:
+        pytest.skip("TIME needs Spark 4.1")
+    if dtype == "interval year to month":
+        months = [int(item.astype(int)) for item in items]
+        texts = [f"{'-' * (count < 0)}{abs(count) // 12}-{abs(count) % 12}" for count in months]
+    elif dtype.startswith("interval"):
         texts = [f"{'-' * (item.days < 0)}{abs(item).days} {abs(item) % type(item)(1)!s}" for item in items]
     else:
         texts = [str(item) for item in items]

@@ -43,6 +43,59 @@ def test_windows(spark):
     assert rows(found) == [(1, 10, 5), (2, 10, 5), (3, 30, 5), (4, 2**53 + 1, 5)]
 
 
+@pytest.mark.parametrize("kind", ["'req', 20", "'tdigest'"])
+def test_an_empty_frame_merges_with_the_others(spark, kind):
+    frames = spark.sql(
+        f"SELECT sketch_agg(id, {kind}) OVER (ORDER BY id ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING) AS s FROM range(3)"
+    )
+    assert rows(frames.selectExpr("sketch_n(sketch_merge_agg(s))")) == [(2,)]
+    assert ss.collect(frames, "s").n == 2
+    empty, first, second = (ss.from_bytes(stored) for (stored,) in frames.collect())
+    assert (empty.n, first.merge(empty, second).n) == (0, 2)
+
+
+@needs_arrow_udfs
+def test_results_are_named_after_their_columns(spark):
+    sketched = events(spark, 10).agg(SF.sketch_agg("v"), SF.sketch_agg("v", weight="k"))
+    assert sketched.columns == ["sketch_agg(v)", "sketch_agg(v, k)"]
+    assert sketched.toDF("s", "v").select(SF.sketch_rank("s", "v")).columns == ["sketch_rank(s, v)"]
+
+
+@needs_arrow_udfs
+def test_collations_as_in_the_verbs(spark):
+    texts = spark.sql("SELECT collate(s, 'UTF8_LCASE') AS s, s AS raw, 1 AS v FROM VALUES 'a', 'A', 'B' t(s)")
+    texts.createOrReplaceTempView("texts")
+    for keys, group in (("s", "key"), ("v, s", "keys")):
+        partials = f"sketch_partials(TABLE(SELECT {keys}, v AS value FROM texts))"
+        assert rows(spark.sql(f"SELECT sketch_n(sketch_merge_agg(sketch)) FROM {partials} GROUP BY {group}")) == [
+            (1,),
+            (2,),
+        ]
+    with fails("cannot be string and string collate UTF8_LCASE"):
+        spark.sql("SELECT * FROM sketch_partials(TABLE(SELECT s, raw, v FROM texts))").collect()
+    for refused in (
+        lambda: spark.sql("SELECT * FROM sketch_partials(TABLE(SELECT s FROM texts))"),
+        lambda: texts.agg(SF.sketch_agg("s")),
+        lambda: texts.select(SF.sketch_rank(make("kll", ["a"]), "s")),
+        lambda: ss.build(texts, "s"),
+    ):
+        with fails("UTF-8 byte order"):
+            refused().collect()
+    # In SQL, Spark tells an aggregate nothing of a collation. The manual gives this way to sketch in its order.
+    assert rows(texts.selectExpr("sketch_max_string(sketch_agg(lower(s)))")) == [("b",)]
+
+
+@needs_arrow_udfs
+def test_months_reach_sql_functions_in_a_struct(spark):
+    spark.range(9).selectExpr("cast(id AS INTERVAL YEAR) AS age").createOrReplaceTempView("ages")
+    partials = "SELECT sketch_merge_agg(sketch) FROM sketch_partials(TABLE(SELECT struct(age) FROM ages))"
+    for built in ("SELECT sketch_agg(struct(age)) FROM ages", partials):
+        asked = "sketch_quantile_months(s, 0.5), sketch_rank(s, struct(INTERVAL 2 YEARS))"
+        assert rows(spark.sql(f"SELECT {asked} FROM ({built}) t(s)")) == [(48, 1 / 3)]
+    with fails("struct(value)"):
+        spark.sql("SELECT * FROM sketch_partials(TABLE(SELECT age FROM ages))").collect()
+
+
 @pytest.fixture
 def mixed(spark):
     """Sketches of every family, small and large, with an empty one and a NULL."""
@@ -134,15 +187,18 @@ def test_one_sketch_against_many_rows(spark):
 @every_type
 def test_every_item_type(spark, settings, dtype):
     settings({"spark.sql.session.timeZone": "America/New_York"})
+    if "month" in dtype and not compat.HAS_ARROW_UDFS:
+        pytest.skip("pandas cannot take a year-month interval")
     data, local = of_items(spark, dtype, ITEMS[dtype]), make("kll", ITEMS[dtype], dtype=dtype)
     assert rows(data.agg(SF.sketch_agg("v"))) == [(local.to_bytes(),)]
     both = data.withColumn("s", F.lit(local.to_bytes())).withColumn("r", F.expr("nullif(i + 1, 6) / 5"))
     suffix = dtype.replace("(", " ").split()[0]
+    suffix, same = ("months", "int(cast(v AS INTERVAL MONTH))") if "month" in dtype else (suffix, "v")
     checks = both.select(
         SF.sketch_quantile("s", "r", dtype=dtype).eqNullSafe(F.col("v")),
         SF.sketch_quantiles("s", [F.col("r")], dtype=dtype)[0].eqNullSafe(F.col("v")),
         SF.sketch_rank("s", "v").eqNullSafe(F.col("r")),
-        F.expr(f"sketch_quantile_{suffix}(s, r) <=> v AND (i > 0 OR sketch_min_{suffix}(s) = v)"),
+        F.expr(f"sketch_quantile_{suffix}(s, r) <=> {same} AND (i > 0 OR sketch_min_{suffix}(s) = {same})"),
     )
     assert rows(checks) == [(True,) * 4] * 6
 

@@ -42,7 +42,8 @@ def public_interface():
 
 def test_the_public_interface_is_pinned():
     """Programs depend on every line of the file. Only add lines, or optional arguments at a line's end."""
-    assert sorted(public_interface()) == (ROOT / "tests" / "public_interface.txt").read_text().splitlines()
+    pinned = (ROOT / "tests" / "public_interface.txt").read_text().splitlines()
+    assert sorted(public_interface()) == [line for line in pinned if compat.HAS_TIME or not line.endswith("_time")]
 
 
 def test_imports_point_one_way():

@@ -27,6 +27,18 @@ def test_ranks_equal_cume_dist_while_exact(spark, settings, broadcast):
     assert as_text(ranked.where(late)) == as_text(expected.where(late))
 
 
+@pytest.mark.parametrize(("by", "broadcast"), [(None, None), ("k", None), ("k", False)])
+def test_columns_keep_their_identity_as_under_with_column(spark, by, broadcast):
+    data = events(spark, 8, groups=1).withMetadata("v", {"unit": "ms"}).withColumn("sparksketch_value", F.lit(7))
+    ranked = ss.with_rank(data, "v", by, broadcast=broadcast)
+    assert rows(ranked.where(data.v > 5).select(data.v, "sparksketch_value", "rank")) == [(6, 7, 0.875), (7, 7, 1)]
+    assert ranked.schema.fields[:-1] == data.schema.fields
+    joined = data.alias("a").join(spark.range(1).selectExpr("id AS k").alias("b"), F.col("a.k") == F.col("b.k"))
+    bucketed = ss.with_bucket(joined, "v", 2, by and F.col("a.k"), broadcast=broadcast)
+    assert bucketed.columns == [*joined.columns, "bucket"]
+    assert rows(bucketed.where("a.v = 7").select("a.k", "b.k", "bucket")) == [(0, 0, 2)]
+
+
 def test_rows_are_neither_sorted_nor_shuffled(spark):
     for by in (None, "k"):
         ranked = ss.with_rank(events(spark, 100_000), "v", by)

@@ -1,18 +1,24 @@
 import datetime as dt
 import gc
 import math
+import sys
+import time
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from frames import as_text, events, fails, of_items, plan, rows
 from helpers import ITEMS, UTC, assert_within_bound, every_kind, every_type, make
+from pyspark.errors import AnalysisException
 from pyspark.sql import functions as F
 
 import sparksketch as ss
 from sparksketch import functions as SF
 from sparksketch.grouped import tasks
 from sparksketch.grouped.worker import settle
+from sparksketch.spark import compat
 
 
 @every_kind
@@ -127,7 +133,7 @@ def test_every_item_type_in_a_zone_with_daylight_saving(spark, settings, dtype):
     assert ss.from_bytes(stored) == make("kll", ITEMS[dtype], dtype=dtype)
     # With no note on the column, the type is read from a sketch.
     answers = ss.quantiles(spark.createDataFrame([(None,), (stored,)], "s binary"), "s", [0.2, 0.4, 0.6, 0.8, 1])
-    assert answers.dtypes == [(name, dtype) for name in ("p20", "p40", "p60", "p80", "p100")]
+    assert answers.dtypes == [(name, data.dtypes[1][1]) for name in ("p20", "p40", "p60", "p80", "p100")]
     same = data.crossJoin(answers).where("v = array(p20, p40, p60, p80, p100, null)[i]")
     assert same.count() == 5
 
@@ -141,6 +147,8 @@ KEYS = [
     "make_ym_interval(i % 2, 3), array(named_struct('m', make_ym_interval(0, -i % 3)))",
     "array(map(1, 'a', 2, 'b'), map(2, 'b', 1, 'a'), map(), null, map(1, null), map(1, 'a'))[i]",
     "make_interval(i % 2, 0, 0, i % 3)",
+    "cast(i % 2 AS INTERVAL YEAR), cast(-i % 3 AS INTERVAL MONTH)",
+    "cast(make_time(i % 2, 0, 1.5) AS TIME(3)), array(make_time(1, i % 3, 0))",
     "collate(array('a', 'A', 'b', null, 'B', 'c')[i], 'UTF8_LCASE')",
 ]
 
@@ -149,6 +157,8 @@ KEYS = [
 def test_keys_behave_as_in_group_by(spark, settings, keys):
     if spark.version < "4" and keys.startswith(("array(map", "make_interval", "collate")):
         pytest.skip("this Spark cannot group by the type")
+    if "TIME(" in keys and not compat.HAS_TIME:
+        pytest.skip("TIME needs Spark 4.1")
     settings({"spark.sql.session.timeZone": "America/New_York"})
     data = spark.range(0, 60, 1, 2).selectExpr("id AS v", "int(id % 6) AS i").selectExpr(f"struct({keys}) AS key", "v")
     data = data.select("key.*", "v")
@@ -168,6 +178,31 @@ def test_collect_gives_usable_keys(spark, settings):
     assert {key: sketch.max for key, sketch in ss.collect(data, "id", ["t", "a", "f"]).items()} == {
         (dt.datetime(2024, 11, 3, 5 + i, 30, tzinfo=UTC), (i,), math.nan): i for i in range(2)
     }
+
+
+@pytest.fixture
+def driver_in_new_york(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "America/New_York")
+        time.tzset()
+        yield
+    time.tzset()
+
+
+def test_collect_keeps_the_hour_that_the_driver_lives_twice(spark, driver_in_new_york):
+    data = spark.range(4).selectExpr("id", "timestamp_seconds(1730606400 + 3600 * id) AS t")
+    hours = [dt.datetime(2024, 11, 3, 4 + i, tzinfo=UTC) for i in range(5)]
+    forms = [
+        (F.col("t"), hours[:4]),
+        (F.window("t", "1 hour"), list(pairwise(hours))),
+        (F.expr("array(struct(t), null)"), [((hour,), None) for hour in hours[:4]]),
+        (F.expr("map(t, make_ym_interval(1, 2))"), [frozenset([(hour, 14)]) for hour in hours[:4]]),
+    ]
+    for key, expected in forms:
+        found = ss.collect(data, "id", key)
+        assert len(found) == 4 and [found[hour].max for hour in expected] == [0, 1, 2, 3]
+    against = {hour: make("kll", [i, 9]) for i, hour in enumerate(hours)}
+    assert rows(ss.with_rank(data, "id", "t", against, criterion="linear").select("rank")) == [(0,)] * 4
 
 
 def test_odd_names_and_expressions(spark):
@@ -209,7 +244,84 @@ def test_describe(spark):
     ]  # fmt: skip
     mixed = ss.describe(data, ["n", "s"], weight="w", ranks=[0.5])
     assert rows(mixed) == [("n", 50, "1", "50", "100"), ("s", 50, "a", "b", "c")]
-    assert rows(ss.describe(ss.build(data, "n", "k"), ranks=[0.5])) == [("n_sketch", 100, 1, 50, 100)]
+    with pytest.warns(ss.LeftOutWarning, match="'k': sketch columns come first"):
+        assert rows(ss.describe(ss.build(data, "n", "k"), ranks=[0.5])) == [("n_sketch", 100, 1, 50, 100)]
+
+
+@pytest.mark.filterwarnings("error::sparksketch.LeftOutWarning")
+def test_describe_takes_wide_decimals_as_doubles(spark, tmp_path):
+    data = spark.range(1, 4).selectExpr("id", "cast(nullif(id, 3) * 1e17 + 0.25 AS decimal(20,2)) AS total")
+    data.write.parquet(str(tmp_path / "t"))
+    for source in (data, ss.scan_parquet(spark, tmp_path / "t")):
+        assert rows(ss.describe(source, ranks=0.5)) == [("id", 3, 1, 2, 3), ("total", 2, 1e17, 1e17, 2e17)]
+    assert rows(ss.describe(data, "total", ranks=1)) == [("total", 2, 1e17, 2e17, 2e17)]
+
+
+def test_describe_names_a_number_that_the_scan_cannot_read(spark, tmp_path):
+    huge = pa.array([1], pa.decimal256(50, 0))
+    pq.write_table(
+        pa.table({"v": [1], "huge": huge, "tags": pa.array([[(1, 2)]], pa.map_("i1", "i1"))}), tmp_path / "t"
+    )
+    with pytest.warns(ss.LeftOutWarning, match="'huge'.*decimal") as caught:
+        assert rows(ss.describe(ss.scan_parquet(spark, tmp_path / "t"), ranks=1)) == [("v", 1, 1, 1, 1)]
+    assert not any("tags" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("by", [[], ["k"]])
+def test_session_windows_are_joined_as_in_group_by(spark, by):
+    seconds = [0, 1, 2, 7, 13, 13, 14, 30, 35, 41, None]
+    data = spark.createDataFrame(list(enumerate(seconds)), "v long, s long").repartition(2)
+    data = data.selectExpr("nullif(v % 3, 2) AS k", "v * 10 AS v", "timestamp_seconds(s) AS ts")
+    gap = F.when(F.col("v") == 70, "20 seconds").otherwise("5 seconds")
+    for session in (F.session_window("ts", "5 seconds"), F.session_window("ts", gap)):
+        sparks = data.groupBy(*by, session).agg(F.count("v"), F.percentile_approx("v", 0.5))
+        ours = ss.describe(data, "v", [*by, session], ranks=0.5).select(*by, "session_window", "count", "p50")
+        assert as_text(ours) == as_text(sparks)
+    ranked = ss.with_rank(data.where("v < 30"), "v", F.session_window("ts", "5 seconds"))
+    assert rows(ranked.select("v", "rank")) == [(0, 1 / 3), (10, 2 / 3), (20, 1)]
+
+
+@pytest.mark.parametrize("kind", ["interval year", "interval month", "time(0)", "time(3)", "time(9)"])
+def test_times_and_months_come_back_as_from_percentile_approx(spark, kind):
+    if kind.startswith("time") and spark.version < ("4.3" if kind == "time(9)" else "4.1"):
+        pytest.skip("this Spark lacks the type")
+    value = "concat('0', id, ':00:01.123456789')" if kind.startswith("time") else "id - 2"
+    data = spark.range(5).selectExpr(f"cast({value} AS {kind}) AS v")
+    expected = data.agg(F.percentile_approx("v", 0.5).alias("p50"))
+    for ours in (ss.quantiles(data, "v", 0.5), ss.describe(data, "v").select("p50")):
+        assert ours.dtypes == expected.dtypes and as_text(ours) == as_text(expected)
+    stored = ss.quantiles(ss.merge(ss.build(data, "v", "v"), "v_sketch"), "v_sketch", 0.5)
+    assert rows(stored.join(expected, "p50").groupBy().count()) == [(1,)]
+    if kind == "time(9)":
+        with fails("nanoseconds", "time(9)"):
+            ss.quantiles(data, "v", 0.5, dtype="time").collect()
+
+
+def test_text_is_ordered_as_text(spark):
+    data = spark.createDataFrame([(text,) for text in ("8", "9", "10", "11", "100")], "v string")
+    assert rows(ss.quantiles(data, "v", 0.5)) == [("11",)]
+    assert rows(ss.quantiles(data, F.col("v").cast("double"), 0.5)) == [(10,)]
+
+
+def test_a_platform_that_hides_its_settings(spark, monkeypatch, tmp_path):
+    def locked(*arguments, **named):
+        raise AnalysisException("[CONFIG_NOT_AVAILABLE] Configuration is not available. SQLSTATE: 42K0I")
+
+    data = events(spark, 100)
+    data.write.parquet(str(tmp_path / "t"))
+    # PySpark's own reads of settings are answered on such a platform.
+    for name in ("get", "set"):
+        real = getattr(type(spark.conf), name)
+
+        def chosen(*arguments, real=real, **named):
+            ours = sys._getframe(1).f_globals["__name__"].startswith("sparksketch")
+            return (locked if ours else real)(*arguments, **named)
+
+        monkeypatch.setattr(type(spark.conf), name, chosen)
+    ss.setup(spark, sql=False)
+    for source in (data, ss.scan_parquet(spark, tmp_path / "t")):
+        assert rows(ss.quantiles(source, "V", 1)) == [(99,)]
+    assert rows(ss.with_rank(data, "V", "K").where("v = 99").select("rank")) == [(1,)]
 
 
 def test_compare(spark):

@@ -22,9 +22,12 @@ from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError
 from sparksketch.items.types import item_type
+from sparksketch.items.values import as_months
 
 HAS_ARROW_UDFS = hasattr(F, "arrow_udf")
 HAS_TABLE_FUNCTIONS = hasattr(F, "arrow_udtf")
+HAS_TIME = hasattr(T, "TimeType")
+COLLATED_ITEMS = "strings are sketched in UTF-8 byte order, not as %s: cast them to string"
 _OLD_SPARK = "before Spark 4.1"
 
 
@@ -151,11 +154,24 @@ def null_struct(result: Column, field: str) -> Column:
     return result if HAS_ARROW_UDFS else F.when(result[field].isNotNull(), result)
 
 
+def table_function(handler: type) -> Any:
+    """An Arrow table function whose result type comes from `handler.analyze`.
+
+    Spark runs those, but its decorator does not make them yet, so this takes the class from one that it does make.
+    """
+
+    class Plain:
+        def eval(self) -> None: ...
+
+    model: Any = F.arrow_udtf(Plain, returnType="c0 int")
+    return type(model)(handler, None, evalType=model.evalType)
+
+
 def send_exactly(value: Column) -> list[Column]:
     """The UDF arguments that carry a value of unknown type. `receive_exactly` puts them together again."""
-    if HAS_ARROW_UDFS:
-        return [value]
     kind = F.typeof(value)
+    if HAS_ARROW_UDFS:
+        return [F.struct(value), kind.contains("collate")]
     instant = F.to_json(
         F.struct(value.alias("v")), {"timestampFormat": "yyyy-MM-dd HH:mm:ss.SSSSSS", "timeZone": "UTC"}
     )
@@ -163,18 +179,41 @@ def send_exactly(value: Column) -> list[Column]:
     return [value, kind, text]
 
 
+def named_plainly(call: Column, function: str, arguments: list[object]) -> Column:
+    """Where the arguments are columns' names, keep what `send_exactly` adds out of the result's name."""
+    if not (HAS_ARROW_UDFS and all(isinstance(name, str) and name.isidentifier() for name in arguments)):
+        return call
+    named = call.alias(f"{function}({', '.join(map(str, arguments))})")
+    vars(named)["over"] = call.over  # a window takes no alias
+    return named
+
+
 def receive_exactly(arrays: tuple[pa.Array, ...]) -> tuple[pa.Array, tuple[pa.Array, ...]]:
     """The value that `send_exactly` sent, and the arguments after it."""
     if HAS_ARROW_UDFS:
-        return arrays[0], arrays[1:]
+        if pc.any(arrays[1]).as_py():
+            raise SketchError(COLLATED_ITEMS % "collated strings")
+        return unwrapped(arrays[0]), arrays[2:]
     (raw, kinds, text), rest = arrays[:3], arrays[3:]
     kind = kinds[0].as_py() if len(kinds) else "void"
+    if kind.startswith("string collate"):
+        raise SketchError(COLLATED_ITEMS % kind)
     if kind == "void" or (kind.startswith("decimal") and int(kind[8:].split(",")[0]) > 18):
         return raw, rest
     wanted = item_type(kind).arrow
     if kind == "timestamp":
         return text.cast(pa.timestamp("us")).view(wanted), rest
     return (text if kind == "bigint" else raw).cast(wanted), rest
+
+
+def unwrapped(values: pa.Array) -> pa.Array:
+    """The field of a struct that has only one. In no other way can a year-month interval reach a UDF."""
+    if not (pa.types.is_struct(values.type) and values.type.num_fields == 1):
+        return values
+    field = values.type.field(0)
+    if str(field.type) == "month_interval":
+        return as_months(values.view(pa.struct([field.with_type(pa.int32())])).flatten()[0])
+    return values.flatten()[0]
 
 
 def send_weight(weight: Column) -> Column:
@@ -187,7 +226,7 @@ def send_weight(weight: Column) -> Column:
 def unambiguous(values: pa.Array, *, to_store: bool) -> pa.Array:
     """A value argument from SQL, unless its way through pandas may have changed it or its type."""
     if HAS_ARROW_UDFS:
-        return values
+        return unwrapped(values)
     if values.null_count == len(values):
         return pa.nulls(len(values))
     remedy = "use the Python function, or upgrade Spark"

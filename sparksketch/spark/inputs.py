@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import pyarrow as pa
@@ -14,9 +15,13 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError
+from sparksketch.grouped.conversion import Conversion, convert_first, to_doubles, to_nanoseconds, to_time_text
+from sparksketch.items.types import MAX_DIGITS
+from sparksketch.items.values import as_months
 from sparksketch.spark import compat
 from sparksketch.spark.scan import ParquetScan
-from sparksketch.spark.types import pack_key
+from sparksketch.spark.sessions import join_sessions
+from sparksketch.spark.types import months_in, pack_key, spark_type, time_digits, travels_as_text
 
 Data: TypeAlias = DataFrame | ParquetScan
 ColumnLike: TypeAlias = str | Column
@@ -116,9 +121,13 @@ def fields_of(data: Data, columns: Sequence[ColumnLike]) -> list[T.StructField]:
 def keyed(
     frame: DataFrame, keys: Sequence[ColumnLike], others: Sequence[ColumnLike]
 ) -> tuple[list[Column], list[T.StructField]]:
-    """As `resolve`, with the keys' columns in the types in which they travel."""
+    """As `resolve`, with the columns in the types in which they travel."""
     resolved, fields = resolve(frame, [*keys, *others])
-    resolved[: len(keys)] = [pack_key(resolved[i], fields[i].dataType) for i in range(len(keys))]
+    for i, field in enumerate(fields):
+        if i < len(keys):
+            resolved[i] = pack_key(resolved[i], field.dataType)
+        elif isinstance(field.dataType, T.YearMonthIntervalType):
+            resolved[i] = months_in(resolved[i])
     return resolved, fields
 
 
@@ -143,6 +152,7 @@ class Input:
     values: list[T.StructField]
     weight: T.StructField | None
     key_types: list[T.DataType]  # as they travel
+    conversions: dict[int, Conversion]  # by position, for the columns that Python must still change
 
     @classmethod
     def select(cls, data: Data, by: Columns, columns: Columns, weight: ColumnLike | None = None) -> Input:
@@ -152,20 +162,32 @@ class Input:
             raise SketchError("give at least one column, and at most one weight")
         wanted, count = [*keys, *values, *weights], len(keys)
         source: Data
+        conversions: dict[int, Conversion] = {}
         if isinstance(data, ParquetScan):
             source, fields = _scanned(data, wanted)
+            travelling, conversions = _scanned_keys(fields[:count])
         else:
             resolved, fields = keyed(data, keys, [*values, *weights])
-            source = by_position(data.select(*resolved))
+            source = join_sessions(by_position(data.select(*resolved)), position_names(0, count), fields[:count])
+            travelling = [field.dataType for field in source.schema.fields[:count]] if keys else []
         for field in fields[:count]:
             if re.search(r"(^|[<:,])variant($|[>,])", field.dataType.simpleString()):
                 raise SketchError(
                     f"key {field.name!r} has type {field.dataType.simpleString()}, which cannot be grouped"
                 )
-        travelling = [field.dataType for field in source.schema.fields[:count]] if keys else []
-        return cls(
-            source, fields[:count], fields[count : count + len(values)], fields[-1] if weights else None, travelling
-        )
+        value_fields = fields[count : count + len(values)]
+        for i, field in enumerate(value_fields, count):
+            if isinstance(field.dataType, T.YearMonthIntervalType):
+                conversions[i] = as_months
+        return cls(source, fields[:count], value_fields, fields[-1] if weights else None, travelling, conversions)
+
+    def with_wide_decimals_as_doubles(self) -> Input:
+        values, conversions = list(self.values), dict(self.conversions)
+        for i, field in enumerate(values):
+            if isinstance(field.dataType, T.DecimalType) and field.dataType.precision > MAX_DIGITS:
+                values[i] = T.StructField(field.name, T.DoubleType())
+                conversions[len(self.keys) + i] = to_doubles
+        return replace(self, values=values, conversions=conversions)
 
     @property
     def reducers(self) -> int | None:
@@ -176,6 +198,8 @@ class Input:
 
     def map(self, function: Callable[[Batches], Iterator[pa.RecordBatch]], schema: T.StructType) -> DataFrame:
         """Run `function` over each partition's batches."""
+        if self.conversions:
+            function = partial(convert_first, self.conversions, function)
         if isinstance(self.source, ParquetScan):
             return self.source._map_batches(function, schema)
         return self.source.mapInArrow(function, schema)
@@ -201,6 +225,20 @@ def _scanned(scan: ParquetScan, wanted: Sequence[ColumnLike]) -> tuple[ParquetSc
         names.append(own)
     selected = scan._select(names)
     return selected, list(map(_renamed, selected.schema, map(str, wanted)))
+
+
+def _scanned_keys(keys: Sequence[T.StructField]) -> tuple[list[T.DataType], dict[int, Conversion]]:
+    """As `pack_key`, for keys that Arrow has read: the types in which they travel, and the way there."""
+    kinds = [key.dataType for key in keys]
+    conversions: dict[int, Conversion] = {}
+    for i, kind in enumerate(kinds):
+        if isinstance(kind, T.YearMonthIntervalType):
+            kinds[i] = T.IntegerType()
+        elif travels_as_text(kind):
+            kinds[i], conversions[i] = T.StringType(), to_time_text
+        elif time_digits(kind.simpleString()) is not None:
+            kinds[i], conversions[i] = spark_type(pa.time64("ns")), to_nanoseconds
+    return kinds, conversions
 
 
 def _estimate(frame: DataFrame) -> tuple[float, float]:

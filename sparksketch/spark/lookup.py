@@ -11,12 +11,13 @@ from sparksketch.grouped.column import SketchColumn
 from sparksketch.grouped.query import Sketches
 from sparksketch.grouped.tasks import Scorer
 from sparksketch.ragged import Array
+from sparksketch.spark.rows import Rows
 
 _MOST_ITEMS = 1 << 15  # they stand in the query plan
 
 
-def lookup(rows: DataFrame, sketches: SketchColumn, scorer: Scorer) -> DataFrame | None:
-    """`rows` with the `score` of `c0` in one sketch; None unless that is a short table of steps over numbers.
+def lookup(rows: Rows, sketches: SketchColumn, scorer: Scorer) -> DataFrame | None:
+    """The rows with each value's `score` in one sketch; None unless that is a short table of steps over numbers.
 
     The scores come from the usual query. Spark only counts the items before the value, by bisection.
     """
@@ -31,16 +32,19 @@ def lookup(rows: DataFrame, sketches: SketchColumn, scorer: Scorer) -> DataFrame
     inclusive = scorer.criterion == "inclusive"
     scores = np.append(0, scores) if inclusive else np.append(scores, scorer.buckets or 1)
     table = _array(items, "double" if dtype.is_floating else "bigint")
-    value, count = F.col("c0"), F.col("count")
-    rows = rows.withColumn("count", F.lit(0))
+    value, count = rows.value, rows.column("count")
+    frame = rows.frame.withColumn(rows.name("count"), F.lit(0))
     # A projection for each step compiles to plain Java; a higher-order function would be interpreted.
     for bit in reversed(range(len(items).bit_length())):
         trial = F.least(count + (1 << bit), F.lit(len(items)))
         item = F.element_at(table, trial)
-        rows = rows.withColumn("count", F.when(item <= value if inclusive else item < value, trial).otherwise(count))
+        passed = item <= value if inclusive else item < value
+        frame = frame.withColumn(rows.name("count"), F.when(passed, trial).otherwise(count))
     score = F.element_at(_array(scores, "int" if scorer.buckets else "double"), count + 1)
+    if dtype.is_floating:
+        score = F.when(~F.isnan(value), score)
     # Spark pushes no filter on the score through `explode`. Otherwise it would inline the steps, tripling at each.
-    return rows.withColumn("score", F.explode(F.array(F.when(~F.isnan(value), score) if dtype.is_floating else score)))
+    return frame.withColumn(rows.name("score"), F.explode(F.array(score)))
 
 
 def _array(numbers: Array, kind: str) -> Column:

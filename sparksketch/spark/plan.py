@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import pyarrow as pa
@@ -16,14 +17,14 @@ from sparksketch.errors import SketchError, blaming, whole_number
 from sparksketch.grouped import tasks
 from sparksketch.grouped.build import DEFAULT_MEMORY, item_type_for
 from sparksketch.grouped.loose import Loose
-from sparksketch.items.types import ItemType, item_type
+from sparksketch.items.types import UNTYPED, ItemType, item_type
 from sparksketch.items.values import check_comparable
 from sparksketch.sketches.base import Sketch
 from sparksketch.sketches.registry import from_bytes, of_kind
 from sparksketch.spark import compat
-from sparksketch.spark.inputs import Input, check_distinct, position_names, positions
+from sparksketch.spark.inputs import Input, by_position, check_distinct, position_names, positions
 from sparksketch.spark.scan import ParquetScan
-from sparksketch.spark.types import ANSWER_TYPE, item_type_of, schema_of, unpack_key
+from sparksketch.spark.types import ANSWER_TYPE, ResultType, item_type_of, roomy_name, schema_of, unpack_key
 
 _BRANCHES = 64  # of a two-stage merge
 
@@ -65,6 +66,7 @@ class Partials:
     tree: bool
     reducers: int | None  # None leaves their number to Spark
     whole_weights: bool = False  # known to be so
+    declared: Sequence[str] = ()  # for each column, Spark's name for the type of its values; empty if unknown
     loose: Sequence[Loose] = ()  # for each column, if `frame` was built from values and so may have bare items
 
     @classmethod
@@ -88,22 +90,26 @@ class Partials:
         frame = data.map(build, schema_of([*data.key_types, *[T.BinaryType()] * len(names)]))
         tree = data.is_large(of_sketches=False) if tree is None else tree
         whole = weight is None or isinstance(weight.dataType, T.IntegralType)
-        return cls(frame, data.keys, data.key_types, names, kept, blanks, budget, tree, data.reducers, whole, loose)
+        declared = [field.dataType.simpleString() for field in data.values]
+        common = (frame, data.keys, data.key_types, names, kept, blanks, budget, tree, data.reducers)
+        return cls(*common, whole_weights=whole, declared=declared, loose=loose)
 
     @classmethod
     def of_sketches(cls, data: Input, memory: int | str | None, tree: bool | None) -> Partials:
-        """Stored sketches are shuffled as they are, so that the result does not depend on their partitions."""
+        """Stored sketches are shuffled as they are, so that they are compacted only once."""
         for field in data.values:
             if not holds_sketches(field):
                 kind = field.dataType.simpleString()
                 raise SketchError(f"column {field.name!r} is {kind}, not binary sketches: sketch it with build")
         frame = data.source
         if isinstance(frame, ParquetScan):
-            frame = data.map(iter, schema_of([field.dataType for field in frame.schema]))
-        noted = [item_type(f.metadata[ANSWER_TYPE]) if ANSWER_TYPE in f.metadata else None for f in data.values]
+            frame = data.map(iter, schema_of([*data.key_types, *(field.dataType for field in data.values)]))
+        declared = [field.metadata.get(ANSWER_TYPE, "") for field in data.values]
+        noted = [item_type(name) if name else None for name in declared]
         names, blanks = [field.name for field in data.values], [of_kind().to_bytes()] * len(noted)
         tree = data.is_large(of_sketches=True) if tree is None else tree
-        return cls(frame, data.keys, data.key_types, names, noted, blanks, memory_budget(memory), tree, data.reducers)
+        common = (frame, data.keys, data.key_types, names, noted, blanks, memory_budget(memory), tree, data.reducers)
+        return cls(*common, declared=declared)
 
     @classmethod
     def of_either(cls, data: Input, using: Any, memory: int | str | None, tree: bool | None) -> Partials:
@@ -126,8 +132,16 @@ class Partials:
         return item_type("double")
 
     def with_key_types(self, kinds: Sequence[T.DataType]) -> Partials:
-        keys = [key.cast(kind).alias(f"c{i}") for i, (key, kind) in enumerate(zip(self._keys, kinds, strict=True))]
-        return replace(self, frame=self.frame.select(*keys, *self._sketches), key_types=list(kinds))
+        keys = [key.cast(kind) for key, kind in zip(self._keys, kinds, strict=True)]
+        return replace(self, frame=by_position(self.frame.select(*keys, *self._sketches)), key_types=list(kinds))
+
+    @property
+    def notes(self) -> list[str | None]:
+        """For each column of merged sketches, the type of its answers if that is known."""
+        return [
+            None if dtype is None or dtype == UNTYPED else roomy_name(dtype, declared)
+            for dtype, declared in zip(self.answer_types, self.declared, strict=True)
+        ]
 
     @property
     def _keys(self) -> list[Column]:
@@ -146,7 +160,9 @@ class Partials:
         frame = self.frame
         if self.tree:
             keys, binaries = self._keys, [T.BinaryType()] * len(self.names)
-            branch = F.pmod(F.xxhash64(*self._sketches), F.lit(_BRANCHES))
+            # A rerun task may get its rows in another order, and so make other sketches, while reducers that have
+            # finished keep what the first try sent. So a row's way follows from its key and its task's number alone.
+            branch = F.pmod(F.spark_partition_id(), F.lit(_BRANCHES)).cast("bigint")
             kinds_here = [*self.key_types, T.LongType()]
             branched = frame.select(*keys, branch, *self._sketches).toDF(*schema_of([*kinds_here, *binaries]).names)
             frame = self._stage(branched, kinds_here, tasks.Encode([None] * len(self.names)), binaries)
@@ -175,18 +191,22 @@ class Partials:
         merge: Any = tasks.Merge(len(keys), self.names, self.memory, finish, self.loose)
         return ordered.mapInArrow(merge, schema_of([*key_types, *kinds]))
 
-    def named(self, frame: DataFrame, names: Sequence[str], notes: Sequence[ItemType | None] = ()) -> DataFrame:
-        """Give a result its keys' own names and types, and `names` to the columns after them."""
+    def named(
+        self,
+        frame: DataFrame,
+        names: Sequence[str],
+        notes: Sequence[str | None] = (),
+        items: Sequence[ResultType | None] = (),
+    ) -> DataFrame:
+        """Give a result its keys' own names and types, and to the columns after them `names` and any notes or types."""
         check_distinct(frame.sparkSession, [*(field.name for field in self.keys), *names])
         keys = [unpack_key(key, f.dataType).alias(f.name) for key, f in zip(self._keys, self.keys, strict=True)]
-        others = [
-            column.alias(name)
-            if note is None or note.kind == "untyped"
-            else column.alias(name, metadata={ANSWER_TYPE: str(note)})
-            for column, name, note in zip(
-                positions(len(keys), len(keys) + len(names)), names, notes or [None] * len(names), strict=True
-            )
-        ]
+        others = []
+        for column, name, note, result in zip_longest(
+            positions(len(keys), len(keys) + len(names)), names, notes, items
+        ):
+            typed = column if result is None else result.restore(column)
+            others.append(typed.alias(name) if note is None else typed.alias(name, metadata={ANSWER_TYPE: note}))
         return frame.select(*keys, *others)
 
 

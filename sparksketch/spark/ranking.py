@@ -29,15 +29,16 @@ from sparksketch.spark.inputs import (
     ColumnLike,
     Columns,
     Input,
+    by_position,
     check_data,
     keyed,
     listed,
-    position_names,
     positions,
     same_name,
 )
 from sparksketch.spark.lookup import lookup
 from sparksketch.spark.plan import Partials, common_key_types, holds_sketches
+from sparksketch.spark.rows import Rows
 from sparksketch.spark.types import item_type_of, schema_of
 from sparksketch.spark.verbs import SUFFIX, column_or_its_sketches
 
@@ -113,18 +114,15 @@ def _scored(
         partials = Partials.of_either(_stored(df, against, keys, field.name, weight), using, None, None)
         _check_types(field.name, dtype, partials.answer_types)
 
-    # By position from here on: the keys, the value, and then every column of `df`.
-    count = len(keys)
-    rows = df.select(*resolved, "*").toDF(*position_names(0, count + 1 + len(originals)))
-    kinds = common_key_types(rows, partials.frame, keys)
+    rows = Rows.of(df, resolved, keys, name)
+    kinds = common_key_types(by_position(rows.frame.select(*rows.keys, rows.value)), partials.frame, keys)
     sketches = partials.with_key_types(kinds).merged()
     scorer = tasks.Scorer(field.name, dtype, criterion, buckets)
     table = _collected(sketches, broadcast if keys else True)
     if table is None and (df.isStreaming or broadcast):
         raise SketchError("the sketches are too many to broadcast, which a streaming DataFrame needs")
     scored = _by_shuffle(rows, sketches, kinds, scorer) if table is None else _by_broadcast(rows, table, kinds, scorer)
-    score = F.when(F.col(f"c{count}").isNotNull(), F.col("score"))
-    return scored.select(*positions(count + 1, count + 1 + len(originals)), score).toDF(*originals, name)
+    return rows.finished(scored, name)
 
 
 def _check_types(name: str, dtype: ItemType, answer_types: Any) -> None:
@@ -175,46 +173,55 @@ def _sendable(value: Column, dtype: ItemType) -> Column:
     """The value in a form that pandas leaves alone, for Spark before 4.1. NULLs are put back afterwards."""
     if dtype.kind == "timestamp":
         value = F.unix_micros(value)
-    return F.coalesce(value.cast("bigint"), F.lit(0)) if dtype.kind in ("timestamp", "bigint") else value
+    return F.coalesce(value.cast("bigint"), F.lit(0)) if dtype.kind in ("timestamp", "bigint", "months") else value
 
 
 def _udf(body: Any, scorer: tasks.Scorer) -> Any:
     return compat.stream_udf(body, "sketch_rank", T.IntegerType() if scorer.buckets else T.DoubleType())
 
 
-def _by_broadcast(rows: DataFrame, table: pa.Table, kinds: list[T.DataType], scorer: tasks.Scorer) -> DataFrame:
-    count, sketches = len(kinds), as_arrow(table.columns[-1])
+def _by_broadcast(rows: Rows, table: pa.Table, kinds: list[T.DataType], scorer: tasks.Scorer) -> DataFrame:
+    sketches = as_arrow(table.columns[-1])
     with blaming(f"the sketches for {scorer.name!r}"):
         decoded = SketchColumn.decode(sketches)
         _check_types(scorer.name, scorer.dtype, [answers.kept for answers in decoded.answers])
-    if not count and (scored := lookup(rows, decoded, scorer)) is not None:
-        return scored
-    number = F.lit(0 if len(sketches) else -1)
-    if count and len(sketches):
+    looked_up = None if kinds else lookup(rows, decoded, scorer)
+    if looked_up is not None:
+        return looked_up
+    frame, number = rows.frame, F.lit(0 if len(sketches) else -1)
+    if kinds and len(sketches):
         # Spark matches the keys, by its own rules, to the number of their sketch.
-        index = tasks.pack(
-            pa.Table.from_batches([batch_of([*map(as_arrow, table.columns[:-1]), pa.array(np.arange(len(sketches)))])])
-        )
+        numbered = batch_of([*map(as_arrow, table.columns[:-1]), pa.array(np.arange(len(sketches)))])
+        index = tasks.pack(pa.Table.from_batches([numbered]))
 
         def emit(batches: Any) -> Any:
             return (batch for _ in batches for batch in tasks.unpack(index).to_batches())
 
-        numbers = rows.sparkSession.range(0, 1, 1, 1).mapInArrow(emit, schema_of([*kinds, T.LongType()]))
-        numbers = numbers.toDF(*(f"key{i}" for i in range(count)), "number")
-        matches = [F.col(f"c{i}").cast(kind).eqNullSafe(F.col(f"key{i}")) for i, kind in enumerate(kinds)]
-        rows, number = (rows.join(F.broadcast(numbers), matches, "left"), F.coalesce(F.col("number"), F.lit(-1)))
+        numbers = frame.sparkSession.range(0, 1, 1, 1).mapInArrow(emit, schema_of([*kinds, T.LongType()]))
+        theirs = [rows.name(f"their{i}") for i in range(len(kinds))]
+        numbers = numbers.toDF(*theirs, rows.name("number"))
+        matches = [key.eqNullSafe(F.col(other)) for key, other in zip(rows.keys_as(kinds), theirs, strict=True)]
+        frame = frame.join(F.broadcast(numbers), matches, "left")
+        number = F.coalesce(rows.column("number"), F.lit(-1))
     udf = _udf(partial(scorer.from_table, sketches), scorer)
-    return rows.withColumn("score", udf(number, _sendable(F.col(f"c{count}"), scorer.dtype)))
+    return frame.withColumn(rows.name("score"), udf(number, _sendable(rows.value, scorer.dtype)))
 
 
-def _by_shuffle(rows: DataFrame, sketches: DataFrame, kinds: list[T.DataType], scorer: tasks.Scorer) -> DataFrame:
-    count = len(kinds)
-    keys = [key.cast(kind).alias(f"c{i}") for i, (key, kind) in enumerate(zip(positions(0, count), kinds, strict=True))]
-    rows = rows.select(*keys, F.struct(*positions(count, len(rows.columns))).alias("row"))
-    both = rows.unionByName(sketches.withColumnRenamed(f"c{count}", "sketch"), allowMissingColumns=True)
-    opens = F.row_number().over(Window.partitionBy(*positions(0, count)).orderBy(F.col("sketch").isNull())) == 1
+def _by_shuffle(rows: Rows, sketches: DataFrame, kinds: list[T.DataType], scorer: tasks.Scorer) -> DataFrame:
+    """Join each sketch to one row of its key, and put that row first."""
+    key, their_key, sketch, opens = map(rows.column, ("key", "their_key", "sketch", "opens"))
+    *theirs, stored = positions(0, len(kinds) + 1)
+    sketches = sketches.select(_as_struct(theirs), stored).toDF(rows.name("their_key"), rows.name("sketch"))
+    by_key = Window.partitionBy(key)
+    frame = rows.frame.withColumn(rows.name("key"), _as_struct(rows.keys_as(kinds)))
+    frame = frame.withColumn(rows.name("opens"), F.row_number().over(by_key.orderBy(key)) == 1)
+    frame = frame.join(sketches.hint("merge"), (key == their_key) & opens, "left")
+    frame = frame.withColumn(rows.name("opens"), F.row_number().over(by_key.orderBy(~opens)) == 1)
     # The function depends on the rows before it, so Spark must not move a filter in front of it.
     udf = _udf(scorer.from_stream, scorer).asNondeterministic()
-    score = udf(F.col("opens"), F.col("sketch"), _sendable(F.col("row")[f"c{count}"], scorer.dtype))
-    scored = both.withColumn("opens", opens).withColumn("score", score)
-    return scored.where(F.col("sketch").isNull()).select("row.*", "score")
+    return frame.withColumn(rows.name("score"), udf(opens, sketch, _sendable(rows.value, scorer.dtype)))
+
+
+def _as_struct(keys: list[Column]) -> Column:
+    """Within structs NULL equals NULL, and a plain `=` lets the join use the windows' shuffle."""
+    return F.struct(*(key.alias(f"c{i}") for i, key in enumerate(keys)))

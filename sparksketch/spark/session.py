@@ -15,8 +15,8 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from sparksketch.errors import SketchError
-from sparksketch.grouped.aggregate import Partials
 from sparksketch.spark import compat, udfs
+from sparksketch.spark.table_function import NoSketchPartials, SketchPartials
 
 _BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 # At exactly this value Spark stops measuring an Arrow batch after each row. The limit on rows still holds.
@@ -43,9 +43,9 @@ def setup(spark: SparkSession, *, sql: bool = True, arrow: bool = True, ship: bo
         for name, udf in udfs.for_sql():
             spark.udf.register(name, udf)
         if compat.HAS_TABLE_FUNCTIONS:
-            table_function: Any = F.arrow_udtf(Partials, returnType=Partials.SCHEMA)
+            table_function = compat.table_function(SketchPartials)
         else:
-            table_function = F.udtf(udfs.NoPartials, returnType=Partials.SCHEMA)
+            table_function = F.udtf(NoSketchPartials, returnType=NoSketchPartials.SCHEMA)
         spark.udtf.register("sketch_partials", table_function)
     return spark
 

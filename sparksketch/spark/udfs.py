@@ -9,12 +9,12 @@ from typing import Any
 import pyarrow as pa
 from pyspark.sql import types as T
 
-from sparksketch.errors import SketchError, blaming
+from sparksketch.errors import blaming
 from sparksketch.grouped import aggregate, query
 from sparksketch.grouped.query import Sketches
-from sparksketch.grouped.results import ANY_DECIMAL
+from sparksketch.grouped.results import ANY_DECIMAL, MONTH_COUNTS
 from sparksketch.grouped.tasks import Ask
-from sparksketch.items.types import item_type
+from sparksketch.items.types import TIME, item_type
 from sparksketch.sketches.base import Sketch
 from sparksketch.spark import compat
 from sparksketch.spark.types import spark_type
@@ -40,6 +40,8 @@ _SUFFIXES = {
     **{n: item_type(n).arrow for n in ("double", "float", "bigint", "date", "timestamp", "timestamp_ntz", "string")},
     "interval": item_type("interval").arrow,
     "decimal": ANY_DECIMAL,
+    "months": MONTH_COUNTS,
+    **({"time": TIME.arrow} if compat.HAS_TIME else {}),
 }
 
 
@@ -82,6 +84,9 @@ def _agg_from_python(template: Sketch, *arrays: pa.Array) -> bytes:
 
 
 def _agg_from_sql(value: pa.Array, kind: Any = None, k: Any = None, weight: Any = None) -> bytes:
+    if kind is not None and not len(kind):
+        # An empty window frame brings no row to tell the kind. A sketch without an item type merges with every kind.
+        value = pa.nulls(0)
     return aggregate.sketch_group(aggregate.template_of(kind, k), compat.unambiguous(value, to_store=True), weight)
 
 
@@ -106,10 +111,3 @@ def for_sql() -> Iterator[tuple[str, Any]]:
     for name in _TYPED:
         for suffix in ("double", "bigint") if name == "sketch_n" else _SUFFIXES:
             yield f"{name}_{suffix}", asking(name, f"{name}_{suffix}", _SUFFIXES[suffix])
-
-
-class NoPartials:
-    """Stands in for `sketch_partials` where Spark has no Arrow table functions, to say so."""
-
-    def eval(self, *arguments: Any) -> Iterator[Any]:
-        raise SketchError("sketch_partials needs Spark 4.1 or newer; use sketch_agg, or sparksketch.build")

@@ -10,9 +10,8 @@
 
 from __future__ import annotations
 
-import datetime
-import math
-from dataclasses import replace
+import re
+import warnings
 from decimal import Decimal
 from typing import Any
 
@@ -21,14 +20,15 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from sparksketch.errors import SketchError, blaming
+from sparksketch.errors import LeftOutWarning, SketchError, blaming
 from sparksketch.grouped import tasks
-from sparksketch.items.types import DOUBLE, MAX_DIGITS, ItemType, item_type
+from sparksketch.items.types import DOUBLE, ItemType, item_type
 from sparksketch.items.values import as_arrow, as_doubles, check_comparable
 from sparksketch.sketches.base import Sketch
 from sparksketch.sketches.queries import check_criterion, check_positive, check_ranks
 from sparksketch.sketches.registry import from_bytes
 from sparksketch.spark import udfs
+from sparksketch.spark.collecting import collect_keyed
 from sparksketch.spark.inputs import (
     ColumnLike,
     Columns,
@@ -42,10 +42,12 @@ from sparksketch.spark.inputs import (
     same_name,
 )
 from sparksketch.spark.plan import Partials, common_key_types, holds_sketches
-from sparksketch.spark.types import ANSWER_TYPE, spark_type
+from sparksketch.spark.scan import ParquetScan
+from sparksketch.spark.types import ANSWER_TYPE, ResultType, spark_type
 
 USUAL_RANKS = (0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999)
 SUFFIX = "_sketch"
+_NUMBER_TYPE = re.compile(r"\((u?int\d|halffloat|float|double|decimal)")  # as a scan names what it cannot read
 
 
 def build(
@@ -60,7 +62,7 @@ def build(
 ) -> DataFrame:
     """The keys and a `<column>_sketch` for each column, in one pass. Only sketches are shuffled."""
     partials = Partials.of_values(Input.select(data, by, columns, weight), using, memory, tree)
-    return partials.named(partials.merged(), [name + SUFFIX for name in partials.names], partials.answer_types)
+    return partials.named(partials.merged(), [name + SUFFIX for name in partials.names], partials.notes)
 
 
 def merge(
@@ -68,7 +70,7 @@ def merge(
 ) -> DataFrame:
     """Roll sketch columns up to the keys `by`. NULL sketches are skipped."""
     partials = Partials.of_sketches(Input.select(sketches, by, columns), memory, tree)
-    return partials.named(partials.merged(), partials.names, partials.answer_types)
+    return partials.named(partials.merged(), partials.names, partials.notes)
 
 
 def quantiles(
@@ -95,10 +97,13 @@ def quantiles(
         check_comparable(result, partials.answer_types[0] or result)
         if criterion == "linear" and not result.is_number:
             raise SketchError(f"the linear criterion needs numbers, not {result}")
-    result = DOUBLE if criterion == "linear" and dtype is None else result
-    finish = tasks.Quantiles(partials.names[0], numbers, criterion, result.arrow)
-    frame = partials.reduce(finish, [spark_type(result.arrow)] * len(numbers))
-    return partials.named(frame, [rank_name(rank) for rank in numbers])
+    if dtype is None:
+        shown = ResultType.of(DOUBLE if criterion == "linear" else result, partials.declared)
+    else:
+        shown = ResultType.asked_for(dtype)
+    finish = tasks.Quantiles(partials.names[0], numbers, criterion, shown.arrow)
+    frame = partials.reduce(finish, [shown.carried] * len(numbers))
+    return partials.named(frame, [rank_name(rank) for rank in numbers], items=[shown] * len(numbers))
 
 
 def describe(
@@ -114,19 +119,22 @@ def describe(
 ) -> DataFrame:
     """A row for each key and column: `column`, `count`, `min`, a column for each rank, and `max`.
 
-    By default it takes the sketch columns if there are any, otherwise the numeric ones. Columns of one type
-    are shown in that type, numbers of several types as doubles, and any other mixture as text.
+    By default it takes the sketch columns if there are any, otherwise the numeric ones; a `LeftOutWarning` names
+    any numeric column that it does not take. Columns of one type are shown in that type, numbers of several types
+    and decimals past 18 digits as doubles, and any other mixture as text.
     """
     numbers = _checked_ranks(ranks)
     columns = _describable(data, by, weight) if columns is None else columns
-    partials = Partials.of_either(Input.select(data, by, columns, weight), using, memory, tree)
+    selected = Input.select(data, by, columns, weight).with_wide_decimals_as_doubles()
+    partials = Partials.of_either(selected, using, memory, tree)
     kinds = {partials.answer_type(i) for i in range(len(partials.names))}
     shared = DOUBLE if all(kind.is_number for kind in kinds) else ItemType("string")
-    result = (kinds.pop() if len(kinds) == 1 else shared).arrow
+    result = ResultType.of(kinds.pop() if len(kinds) == 1 else shared, partials.declared)
     count = pa.int64() if partials.whole_weights else pa.float64()
-    finish = tasks.Describe(partials.names, numbers, count, result)
-    frame = partials.reduce(finish, [T.StringType(), spark_type(count), *[spark_type(result)] * (len(numbers) + 2)])
-    return partials.named(frame, ["column", "count", "min", *map(rank_name, numbers), "max"])
+    finish = tasks.Describe(partials.names, numbers, count, result.arrow)
+    item_names = ["min", *map(rank_name, numbers), "max"]
+    frame = partials.reduce(finish, [T.StringType(), spark_type(count), *[result.carried] * len(item_names)])
+    return partials.named(frame, ["column", "count", *item_names], items=[None, None, *[result] * len(item_names)])
 
 
 def collect(
@@ -141,18 +149,14 @@ def collect(
 ) -> Any:
     """A sketch on the driver, from values or from sketches; with `by`, a dict of them.
 
-    The dict's keys are values for one key and tuples for several. Timestamps in them are in UTC.
+    The dict's keys are values for one key and tuples for several. Timestamps in them are in UTC, and
+    year-month intervals are numbers of months.
     """
     partials = Partials.of_either(Input.select(data, by, [column], weight), using, memory, tree)
-    keys = [T.StructField(f"c{i}", field.dataType) for i, field in enumerate(partials.keys)]
-    rows = replace(partials, keys=keys).named(partials.merged(), ["sketch"]).collect()
-    if not keys:
-        return from_bytes(rows[0][0])
-    found = {}
-    for *key, sketch in rows:
-        frozen = tuple(_hashable(value, field.dataType) for value, field in zip(key, keys, strict=True))
-        found[frozen if len(keys) > 1 else frozen[0]] = from_bytes(sketch)
-    return found
+    found = {key: from_bytes(stored) for key, stored in collect_keyed(partials.merged(), partials.keys)}
+    if not partials.keys:
+        return found[()]
+    return found if len(partials.keys) > 1 else {key: sketch for (key,), sketch in found.items()}
 
 
 def compare(
@@ -223,25 +227,15 @@ def _describable(data: Data, by: Columns, weight: ColumnLike | None) -> list[str
     used = {fold(field.name) for field in fields_of(data, others)}
     fields = [field for field in data.schema if fold(field.name) not in used]
     sketches = [f.name for f in fields if holds_sketches(f) and (ANSWER_TYPE in f.metadata or f.name.endswith(SUFFIX))]
-    numbers = [
-        field.name
-        for field in fields
-        if isinstance(field.dataType, T.NumericType) and getattr(field.dataType, "precision", 0) <= MAX_DIGITS
-    ]
+    numbers = [field.name for field in fields if isinstance(field.dataType, T.NumericType)]
+    unreadable = data._refused if isinstance(data, ParquetScan) else {}
+    left_out = [f"{name!r}: {why}" for name, why in unreadable.items() if _NUMBER_TYPE.search(why)]
     if not (sketches or numbers):
-        raise SketchError("there is no numeric or sketch column to describe: name the columns")
+        reasons = "".join(f"; {reason}" for reason in left_out)
+        raise SketchError(f"there is no numeric or sketch column to describe: name the columns{reasons}")
+    if sketches and numbers:
+        names = ", ".join(map(repr, numbers))
+        left_out.append(f"{names}: sketch columns come first. Name the columns to describe, or give keys in by=")
+    for reason in left_out:
+        warnings.warn(f"describe leaves out {reason}", LeftOutWarning, stacklevel=3)
     return sketches or numbers
-
-
-def _hashable(value: Any, kind: T.DataType) -> Any:
-    if isinstance(value, float) and value != value:
-        return math.nan  # one object, which a dict finds by identity
-    if isinstance(value, datetime.datetime) and isinstance(kind, T.TimestampType):
-        return value.astimezone(datetime.timezone.utc)  # local times repeat when the clocks go back
-    if isinstance(value, list) and isinstance(kind, T.ArrayType):
-        return tuple(_hashable(element, kind.elementType) for element in value)
-    if isinstance(value, dict) and isinstance(kind, T.MapType):
-        return frozenset((_hashable(k, kind.keyType), _hashable(v, kind.valueType)) for k, v in value.items())
-    if isinstance(value, tuple) and isinstance(kind, T.StructType):
-        return T.Row(*kind.names)(*(_hashable(v, field.dataType) for v, field in zip(value, kind, strict=True)))
-    return bytes(value) if isinstance(value, bytearray) else value
