@@ -3,15 +3,29 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Sequence
 from datetime import date
 
 from common import positive, session
-from daily_table import DAY, OK, SUFFIX, Table, days, exit_with, named, spelled
-from pyspark.sql import DataFrame
+from daily_table import DAY, OK, SUFFIX, Table, days, exit_with, literal, named, spelled
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import sparksketch as ss
+
+
+def read_source(spark: SparkSession, path: str, form: str, options: dict[str, str]) -> DataFrame:
+    """What the path names, if that exists, and otherwise what it matches as a glob."""
+    if literal(path) != path:
+        try:
+            rows = spark.read.options(**options).load(literal(path), form)
+            return rows.toDF(*rows.columns)  # over Spark Connect, only asking for the columns opens the path
+        except AnalysisException as error:
+            if not re.search("PATH_NOT_FOUND|PATH_DOES_NOT_EXIST", str(error)):
+                raise
+    return spark.read.options(**options).load(path, form)
 
 
 def check_fits(table: Table, sketches: DataFrame, empty: ss.Sketch) -> None:
@@ -66,7 +80,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     spark = session("daily sketches")
     day = named(args.time).cast("date")
-    rows = spark.read.options(**dict(args.option)).load(args.source, args.format)
+    rows = read_source(spark, args.source, args.format, dict(args.option))
     rows = rows.where(day.between(wanted[0], wanted[-1]) & day.isin([F.lit(each) for each in wanted]))
     # Cached, so that the source is read once, and in full before anything is replaced.
     sketches = ss.build(rows, args.columns, [day.alias(DAY), *args.by], empty, args.weight).cache()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
 import sys
 from collections.abc import Callable, Sequence
@@ -46,6 +47,14 @@ def named(name: str) -> Column:
     return F.col("`" + name.replace("`", "``") + "`")
 
 
+def literal(path: str) -> str:
+    """The path, safe from Spark's readers, which take each one for a glob. Its writers do not."""
+    is_relative = not (os.path.isabs(path) or re.match(r"[a-zA-Z][\w+.-]+:", path))
+    if is_relative and re.search(r"[*?\[{]", os.getcwd()):
+        raise ss.SketchError(f"Spark would take the folder {os.getcwd()} for a glob: give {path} as an absolute path")
+    return re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", path.replace(os.sep, "/"))
+
+
 def add_key_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--by", nargs="+", default=[], metavar="KEY", help="the keys to keep (default: none)")
     parser.add_argument(
@@ -63,12 +72,13 @@ class Table:
     def open(cls, spark: SparkSession, path: str) -> Table | None:
         """None if no day has been written yet."""
         try:
-            frame = spark.read.parquet(path)
+            frame = spark.read.parquet(literal(path))
+            files = frame.inputFiles()
         except AnalysisException as error:
             if re.search("PATH_NOT_FOUND|UNABLE_TO_INFER_SCHEMA", str(error)):
                 return None
             raise
-        found = [re.search(rf"/{DAY}=(\d{{4}}-\d\d-\d\d)/[^/]+$", file) for file in frame.inputFiles()]
+        found = [re.search(rf"/{DAY}=(\d{{4}}-\d\d-\d\d)/[^/]+$", file) for file in files]
         if not (all(found) and any(name.endswith(SUFFIX) for name in frame.columns)):
             raise ss.SketchError(f"{path} is not a table of daily sketches")
         written = frozenset(date.fromisoformat(match[1]) for match in found if match)

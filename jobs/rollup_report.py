@@ -3,13 +3,43 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Sequence
 
 from common import positive, session
 from daily_table import OK, SUFFIX, Table, add_key_options, days, exit_with, named, no_data, show
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 import sparksketch as ss
+
+# A spreadsheet runs text that starts so, with the full-width signs too. A plain negative number is harmless.
+FORMULA = r"(?U)^(?!-[0-9]+(\.[0-9]+)?\z)(?=[\s\p{Z}]*[-=+@\uff0b\uff0d\uff1d\uff20]|[\t\r\n])"
+
+
+def as_text(text: Column) -> Column:
+    """An apostrophe keeps a formula text."""
+    return F.when(text.rlike(FORMULA), F.concat(F.lit("'"), text)).otherwise(text)
+
+
+def write_csv(report: DataFrame, path: str) -> None:
+    """Write CSV in which no cell, and no name in the header, is a formula to a spreadsheet."""
+    names = list(report.sparkSession.range(1).select(*(as_text(F.lit(name)) for name in report.columns)).collect()[0])
+    numbered = report.toDF(*(f"c{i}" for i in range(len(names))))
+    texts = [field.name for field in numbered.schema if isinstance(field.dataType, T.StringType)]
+    safe = numbered.withColumns({name: as_text(F.col(name)) for name in texts})
+    # Some spreadsheets split at these too, which would start a cell in the middle of a text that Spark left bare.
+    splits = "[;\t]"
+    needs_quotes = re.search(splits, "".join(names)) or not safe.where(F.concat_ws("", *texts).rlike(splits)).isEmpty()
+    safe.toDF(*names).write.csv(
+        path,
+        header=True,
+        escape='"',
+        quoteAll=bool(needs_quotes),
+        ignoreLeadingWhiteSpace=False,
+        ignoreTrailingWhiteSpace=False,
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         ordered = report.orderBy(*map(named, report.columns[: len(args.by) + 1]))
         show(ordered, args.limit)
         if args.output:
-            ordered.write.csv(args.output, header=True, escape='"')
+            write_csv(ordered, args.output)
     finally:
         report.unpersist()
     return OK

@@ -1,6 +1,7 @@
 """The programs in jobs/. Most tests call `main` in the shared session; those with `submit` run the real thing."""
 
 import contextlib
+import csv
 import datetime as dt
 import os
 import shutil
@@ -220,6 +221,30 @@ def test_the_report_filters_limits_and_saves(spark, table, tmp_path, capsys):
     saved = spark.read.csv(f"{tmp_path}/csv", header=True).select("day", "p99").collect()
     assert sorted(map(tuple, saved)) == [("2024-03-01", "99"), ("2024-03-02", "99")]
     assert rollup_report.main([table, "2024-03-05"]) == rollup_report.main([f"{tmp_path}/no", "2024-03-01"]) == 21
+
+
+@pytest.mark.parametrize("split", [[], ["a;=1", "b\t=1"]])
+def test_a_saved_report_holds_no_formula(spark, tmp_path, split):
+    risky = ["=1+1", "+x", "-2+3", "@a", " =1", "\t1", "\r=1", "\u00a0=1", "\uff1d1", "-5\n=1"]
+    harmless = ["-5", " a ", 'say "hi",', *split]
+    report = spark.createDataFrame([(text, -1.5) for text in risky + harmless], ["=k.`", "p"]).coalesce(1)
+    rollup_report.write_csv(report, str(tmp_path / "out"))
+    (path,) = (tmp_path / "out").glob("*.csv")
+    with path.open(newline="", encoding="utf-8") as file:
+        rows = list(csv.reader(file))
+    assert rows == [["'=k.`", "p"], *([f"'{text}", "-1.5"] for text in risky), *([text, "-1.5"] for text in harmless)]
+    assert all(f'"{text}"' in path.read_text(encoding="utf-8") for text in split)
+
+
+@slow
+def test_paths_that_look_like_globs_mean_themselves(spark, tmp_path):
+    for name, value in (("1", 100), ("[1]", 7)):
+        source = write_events(tmp_path / f"rows{name}", {(1, "=1+1"): [value]})
+        assert daily_sketches.main([source, f"{tmp_path}/table{name}", "2024-03-01", *SKETCHING]) == 0
+    assert rollup_report.main([f"{tmp_path}/table[1]", "2024-03-01", "--by", KEY, "--output", f"{tmp_path}/csv"]) == 0
+    assert [(row[0], row[-1]) for row in spark.read.csv(f"{tmp_path}/csv", header=True).collect()] == [("'=1+1", "7")]
+    assert daily_table.Table.open(spark, f"{tmp_path}/table?") is None
+    assert daily_sketches.read_source(spark, f"{tmp_path}/rows*", "parquet", {}).count() == 2
 
 
 def test_drift_is_found_in_the_key_that_moved(spark, table, capsys):
