@@ -118,6 +118,15 @@ def _text(parser: argparse.ArgumentParser) -> None:
     add("--date-order", choices=("dmy", "mdy"), help="whether 01/02/2024 starts with the day or the month")
     add("--header-line", type=_count, metavar="N", help="the line of the names; with 0 the columns are c1, c2, ...")
     add("--footer-rows", type=_count, metavar="N", help="rows to leave out at the end of each CSV file")
+    add("--totals", choices=("skip", "keep"), help="whether rows that sum up others are left out or counted")
+    add(
+        "--ragged-rows",
+        action="store_true",
+        default=None,
+        help="every comma or blank ends a field, whatever a row's width suggests",
+    )
+    add("--zero", action="append", default=[], metavar="TEXT", help="a spelling of 0, such as a dash; repeatable")
+    add("--unit", action="append", default=[], type=_unit, metavar="TEXT", help="beside numbers, as ms; repeatable")
     add("--null", action="append", default=[], metavar="TEXT", help="one more spelling of a missing value; repeatable")
     add("--type", action="append", default=[], type=_type, metavar="NAME=TYPE", help="read as double or string")
 
@@ -166,6 +175,13 @@ def _mark(text: str) -> str:
     if text not in _MARKS:
         raise argparse.ArgumentTypeError(f"give point or comma, not {text!r}")
     return _MARKS[text]
+
+
+def _unit(text: str) -> str:
+    unit = text.strip()
+    if not unit or unit[0] in "0123456789+-.,()":
+        raise argparse.ArgumentTypeError(f"give what stands beside the numbers, such as ms or USD, not {text!r}")
+    return unit
 
 
 def _count(text: str) -> int:

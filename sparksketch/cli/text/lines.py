@@ -15,8 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import fs
 
+from sparksketch.cli import limits
 from sparksketch.errors import SketchError
 from sparksketch.ragged import Array
 
@@ -38,6 +40,13 @@ class Chunk(NamedTuple):
     cells: dict[str, pa.Array]
 
 
+class Witness(NamedTuple):
+    """A value or a row for a message to show."""
+
+    line: int
+    value: str | bytes
+
+
 def blocks(system: fs.FileSystem, path: str, name: str, encoding: str | None) -> Iterator[bytes]:
     """Whole lines, each ended by a line feed.
 
@@ -48,14 +57,29 @@ def blocks(system: fs.FileSystem, path: str, name: str, encoding: str | None) ->
             stream = _unpacked(stack.enter_context(system.open_input_file(path)), name, stack)
             encoding = _encoding(stream.peek(4096)[:4096], name, encoding)
             text = io.TextIOWrapper(stream, encoding, "surrogateescape")
+            line = 1
             while block := text.read(BLOCK):
+                line += block.count("\n")
+                block += _rest_of_line(text, len(block) - block.rfind("\n") - 1, f"{name}, line {line}")
+                line += 1
                 # Joined files have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
-                block = (block + text.readline()).replace("\ufeff", "").rstrip("\x1a")
+                block = block.replace("\ufeff", "").rstrip("\x1a")
                 yield (block if block.endswith("\n") else block + "\n").encode(errors="surrogateescape")
         except UnicodeError:
             raise SketchError(f"{name} is not {encoding} text, or is cut short: pass the right --encoding") from None
         except _DAMAGE as error:
             raise SketchError(f"cannot read {name}: {error}") from None
+
+
+def _rest_of_line(text: io.TextIOWrapper, begun: int, place: str) -> str:
+    room = limits.LINE_LENGTH - begun
+    rest = text.readline(room + 1)
+    if len(rest) > room and not rest.endswith("\n"):
+        raise SketchError(
+            f"{place}: the line is longer than the limit of {limits.LINE_LENGTH:,} characters; "
+            "CSV and JSON Lines have one row a line"
+        )
+    return rest
 
 
 def split(block: bytes) -> pa.Array:
@@ -77,9 +101,20 @@ def mask(flags: pa.Array) -> Array:
     return flags.fill_null(False).to_numpy(zero_copy_only=False)
 
 
-def shown(value: Any) -> str:
+def matching(values: pa.Array, pattern: str) -> Array:
+    return mask(pc.match_substring_regex(values, pattern))
+
+
+def first_of(flags: Array, lines: Array, values: pa.Array) -> Witness | None:
+    if not flags.any():
+        return None
+    at = int(flags.argmax())
+    return Witness(int(lines[at]), values[at].as_py())
+
+
+def shown(value: str | bytes) -> str:
     """A value or a line, short enough for a message."""
-    text = (value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)).rstrip("\n")
+    text = (value[:1000].decode(errors="backslashreplace") if isinstance(value, bytes) else value).rstrip("\n")
     text = text.replace("\n", "\\n")
     return f"'{text}'" if len(text) <= 70 else f"'{text[:70]}'..."
 
@@ -95,6 +130,8 @@ def _unpacked(file: Any, name: str, stack: ExitStack) -> Any:
         file = lzma.LZMAFile(file)  # noqa: SIM115
     elif magic.startswith(b"\x28\xb5\x2f\xfd"):
         file = pa.CompressedInputStream(file, "zstd")
+    elif magic.startswith(b"\x04\x22\x4d\x18"):
+        file = pa.CompressedInputStream(file, "lz4")
     elif magic.startswith(b"PK\x03\x04"):
         archive = stack.enter_context(zipfile.ZipFile(file))
         members = [member for member in archive.namelist() if not (member.endswith("/") or "__MACOSX/" in member)]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -12,6 +14,21 @@ _SPACE = r"[\p{Z}'\x{2019}]"
 INTEGER = r"^-?\d+$"
 PLAIN = rf"^-?(?:(?:\d+\.?\d*|\.\d+){_EXPONENT}|{_INFINITY})$"
 EITHER_WAY = r"^-?[1-9]\d{0,2}[.,]\d{3}$"
+DASH = r"[-\x{2012}-\x{2015}\x{2212}]"
+ZERO = r"^[^1-9]*$"  # of a number
+
+_DIGITS = (
+    rf"(?:\p{{Nd}}+(?:(?:[,\x{{fffd}}]|{_SPACE})\p{{Nd}}{{2,3}}|\.\d{{3}})*(?:[.,:/]\p{{Nd}}+)?|[.,]\d+){_EXPONENT}"
+)
+_SIGN = rf"(?:[+(]|{DASH})?\p{{Z}}*"
+_CURRENCY = r"\pL{0,3}\p{Sc}|\pL{1,3}\.?\p{Z}|\p{Lu}{3}|kr\.?|Rs\.?|R|\\"  # Shift JIS has the yen sign at the backslash
+_MEASURE = r"[\pL\p{Sc}\x{b0}\x{2030}%][^\d,;()]{0,11}[23]?"
+# What a person takes for a number, with its unit, a bound such as <5, or the marks of a wrong code page.
+NUMBERLIKE = (
+    rf"^{_SIGN}(?:{_CURRENCY}|[<>~='\"]{{1,2}}|[^ -~]{{1,3}})?\p{{Z}}*{_SIGN}{_DIGITS}"
+    rf"(?::\d\d(?:\.\d+)?|[hm] ?\d+|[^\d]{{0,16}}[23]?)[ms]?$"
+)
+MEASURED = rf"^{_SIGN}(?P<before>{_CURRENCY})?\p{{Z}}*{_SIGN}{_DIGITS}\p{{Z}}*(?P<after>{_MEASURE})?\)?$"
 
 
 def pattern(mark: str) -> str:
@@ -21,20 +38,23 @@ def pattern(mark: str) -> str:
     return rf"^-?(?:(?:{whole}(?:{point}\d*)?|{point}\d+){_EXPONENT}|{_INFINITY})$"
 
 
-def tidied(text: pa.Array) -> pa.Array:
+def tidied(text: pa.Array, named_units: Sequence[str] = ()) -> pa.Array:
     """Without units and spaces between thousands, and with any sign as a leading hyphen."""
-    odd = pc.match_substring_regex(text, r"[^0-9.,eE-]|-$").fill_null(False)
+    unit, money = _any_of(named_units, _UNIT), _any_of(named_units, r"\p{Sc}")
+    odd = pc.match_substring_regex(text, rf"[^0-9.,eE-]|-$|{unit}").fill_null(False)
     if not pc.any(odd).as_py():
         return text
     part = text.filter(odd)
     wide = pc.match_substring_regex(part, r"^[ -~\x{ff01}-\x{ff5e}]*$")  # full-width forms; not ², which is no 2
     part = pc.if_else(wide, pc.utf8_normalize(part, "NFKC"), part)
     for found, wanted in [
-        (r"[\x{2212}\x{2013}]", "-"),
+        (DASH, "-"),
         (r"\x{221e}", "inf"),
-        (rf"^'?([-+(]?)\p{{Z}}*{_UNIT}\p{{Z}}*", r"\1"),
-        (rf"\p{{Z}}*{_UNIT}(\)?)$", r"\1"),
-        (r"^\((.+)\)$|^([\d.,]+)-$", r"-\1\2"),
+        (rf"^{money}\p{{Z}}*-{{1,2}}\?*$|^-{{1,2}}[?\p{{Z}}]*{money}$", "0"),  # a spreadsheet's accounting zero
+        (rf"^'?([-+(]?)\p{{Z}}*{unit}\p{{Z}}*", r"\1"),
+        (rf"\p{{Z}}*{unit}(\p{{Z}}*[)-])?$", r"\1"),
+        (r"(\d)[.,]-{1,2}$", r"\1"),  # 12,- is a whole amount, not a negative one
+        (r"^\(\p{Z}*(.+?)\p{Z}*\)$|^(\d.*?|[.,]\d+)\p{Z}*-$|^-\p{Z}+(.+)$", r"-\1\2\3"),
         (r"^'?\+([^-])|^'([-\d])", r"\1\2"),
     ]:
         part = pc.replace_substring_regex(part, found, wanted)
@@ -42,9 +62,23 @@ def tidied(text: pa.Array) -> pa.Array:
     return pc.replace_with_mask(text, odd, pc.if_else(spaced, pc.replace_substring_regex(part, _SPACE, ""), part))
 
 
-def units(text: pa.Array) -> pa.Array:
-    """The currency or percent sign of each value, or nothing."""
-    return pc.replace_substring_regex(text, r"[^\p{Sc}%]+", "")
+def _any_of(named_units: Sequence[str], signs: str) -> str:
+    longest_first = sorted(named_units, key=len, reverse=True)
+    literals = ("".join(f"\\x{{{ord(character):x}}}" for character in unit) for unit in longest_first)
+    return f"(?:{'|'.join([*literals, signs])})"
+
+
+def units(text: pa.Array, named_units: Sequence[str] = ()) -> pa.Array:
+    """The units and the currency or percent sign of each value, or nothing."""
+    return pc.replace_substring_regex(text, rf"(?s)({_any_of(named_units, _UNIT)})|[\d.,]+|.", r"\1")
+
+
+def unknown_units(text: pa.Array) -> pa.Array:
+    """What stands beside the number in each value, if that can be a unit, or else nothing."""
+    before, after = pc.extract_regex(text, MEASURED).flatten()
+    on_both_sides = pc.and_(pc.not_equal(before, ""), pc.not_equal(after, ""))
+    unit = pc.utf8_trim_whitespace(pc.binary_join_element_wise(before, after, ""))
+    return pc.if_else(on_both_sides, "", unit).fill_null("")
 
 
 def plain(tidy: pa.Array, mark: str) -> pa.Array:

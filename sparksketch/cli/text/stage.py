@@ -13,7 +13,9 @@ import pyarrow.parquet as pq
 from sparksketch.cli import names
 from sparksketch.cli.console import Progress
 from sparksketch.cli.inputs import Inputs
+from sparksketch.cli.text import picking
 from sparksketch.cli.text.columns import Columns
+from sparksketch.cli.text.lines import shown
 from sparksketch.cli.text.survey import LOCAL_TIME, Survey
 from sparksketch.errors import SketchError
 
@@ -24,6 +26,7 @@ class Staged:
     columns: list[str]
     keys: list[str]
     weight: str | None
+    notes: list[str]  # on what was left out
 
 
 def stage(inputs: Inputs, options: Namespace, scratch: Path, progress: Progress) -> Staged:
@@ -46,17 +49,21 @@ def stage(inputs: Inputs, options: Namespace, scratch: Path, progress: Progress)
     for name in [*reader.named, *(name for name, _ in options.type)]:
         if not names.matches(name, seen):
             raise names.missing(name, seen, where)
-    columns = reader.values or [name for name in reader.others if _holds_numbers(_surveys(reader, name))]
+    columns = reader.values or [name for name in reader.others if picking.holds_numbers(_surveys(reader, name))]
+    left_out = [] if reader.values else _left_out(reader, set(columns))
     if not columns:
-        raise SketchError(f"{where} has no column of numbers: name the columns with --column")
+        advice = "; ".join(left_out[:3]) or "name the columns with --column"
+        raise SketchError(f"{where} has no column of numbers: {advice}")
     for name in columns:
+        _refuse_mixed_units(_surveys(reader, name))
         if not names.is_decoded(name):
             raise SketchError(
                 f"{where}: the column name {name.encode(errors='surrogateescape').decode(errors='backslashreplace')} "
                 "is not UTF-8: pass --encoding, such as --encoding cp1252 for Western European Windows"
             )
     used = list(dict.fromkeys([*reader.keys, *columns, *filter(None, [reader.weight])]))
-    schema = pa.schema([(name, _shared_type(reader, name, used)) for name in used])
+    hints = {path: _shared_mark(surveys, used) for path, surveys in reader.surveys.items()}
+    schema = pa.schema([(name, _shared_type(reader, name, hints)) for name in used])
 
     path = scratch / f"rows-{uuid.uuid4().hex}.parquet"  # Spark refuses to distribute two files of one name
     progress(f"Converting {rows:,} rows")
@@ -70,28 +77,43 @@ def stage(inputs: Inputs, options: Namespace, scratch: Path, progress: Progress)
             ]
             parquet.write_table(pa.table(typed, schema=schema))
     spool.unlink()
-    return Staged(path, columns, reader.keys, reader.weight)
+    return Staged(path, columns, reader.keys, reader.weight, [*reader.notes, *left_out])
 
 
 def _surveys(reader: Columns, name: str) -> list[Survey]:
     return [surveys[name] for surveys in reader.surveys.values() if name in surveys]
 
 
-def _holds_numbers(surveys: list[Survey]) -> bool:
-    """A few bad values do not make a column text: they are reported. Codes such as 007 do."""
-    if any(survey.forced for survey in surveys):
-        return True
-    codes = any("padded" in survey.first and "fraction ." not in survey.first for survey in surveys)
-    return not codes and 2 * sum(s.numeric for s in surveys) >= sum(s.present for s in surveys) > 0
+def _left_out(reader: Columns, picked: set[str]) -> list[str]:
+    """A note on each column that looks numeric and is not described."""
+    reasons = {repr(name): picking.why_left_out(_surveys(reader, name)) for name in reader.others if name not in picked}
+    reasons |= {repr(name): "its numbers are inside lists" for name in reader.lists if name not in picked}
+    for label in reader.unnamed:
+        if any(survey.numeric or survey.numberlike for survey in _surveys(reader, label)):
+            reasons[label] = "it has no name in the header"
+    return [f"column {name} is left out: {reason}" for name, reason in reasons.items() if reason]
 
 
-def _shared_type(reader: Columns, name: str, used: list[str]) -> pa.DataType:
+def _refuse_mixed_units(surveys: list[Survey]) -> None:
+    """Of several files. Each survey refuses a mixture within its own."""
+    units = {survey.evident_units[0]: survey for survey in surveys if len(survey.evident_units) == 1}
+    if len(units) > 1:
+        first, second, *_ = (f"{shown(each.first[kind].value)} in {each.where}" for kind, each in units.items())
+        raise SketchError(f"column {surveys[0].name!r} has two units: {first} and {second}")
+
+
+def _shared_mark(surveys: dict[str, Survey], used: list[str]) -> str | None:
+    """The decimal mark on which the columns of a file agree."""
+    marks = {surveys[name].evident_mark for name in used if name in surveys} - {None}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _shared_type(reader: Columns, name: str, hints: dict[str, str | None]) -> pa.DataType:
     """Each file is read in its own way, and their types must agree."""
     found: dict[pa.DataType, Survey] = {}
-    for surveys in reader.surveys.values():
+    for path, surveys in reader.surveys.items():
         if name in surveys:
-            marks = {surveys[other].evident_mark for other in used if other in surveys} - {None}
-            found.setdefault(surveys[name].settle(marks.pop() if len(marks) == 1 else None), surveys[name])
+            found.setdefault(surveys[name].settle(hints[path]), surveys[name])
     found.pop(pa.null(), None)
     if len(found) == 1:
         return next(iter(found))

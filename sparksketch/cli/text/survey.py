@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparksketch.cli import names
-from sparksketch.cli.text import numbers, times
-from sparksketch.cli.text.lines import mask, shown
+from sparksketch.cli.text import code_pages, numbers, times
+from sparksketch.cli.text.lines import Witness, first_of, mask, matching, shown
 from sparksketch.errors import SketchError
 from sparksketch.ragged import Array
 
 MISSING = ("na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n")
 INSTANT, LOCAL_TIME = pa.timestamp("us", "UTC"), pa.timestamp("us")
 _MARK_NAMES = {".": "point", ",": "comma"}
-
-
-class Witness(NamedTuple):
-    line: int
-    value: Any
 
 
 @dataclass
@@ -33,12 +28,15 @@ class Survey:
     is_key: bool = False
     forced: str | None = None  # by --type
     nulls: Sequence[str] = ()
+    zeros: Sequence[str] = ()
+    units: Sequence[str] = ()
     mark: str | None = None
     order: str | None = None
     is_json: bool = False  # whose numbers have a point and no commas
     point_is_usual: bool = True  # so that 1.234 needs no more evidence
     present: int = 0
     numeric: int = 0
+    numberlike: int = 0  # values that are not numbers, but that a person takes for one
     first: dict[str, Witness] = field(default_factory=dict)  # for each kind of value, the first one seen
 
     def add(self, lines: Array, cells: pa.Array) -> pa.Array:
@@ -61,12 +59,13 @@ class Survey:
         try:
             text = cells.cast(pa.string())
         except pa.ArrowInvalid:
-            odd = [cell for cell in pc.unique(cells).drop_null().to_pylist() if not _is_utf8(cell)]
-            wrong = pc.is_in(cells, pa.array(odd, pa.binary()))
-            self._note("undecoded", mask(wrong), lines, cells)
-            text = pc.if_else(wrong, b"?", cells).cast(pa.string())
+            text, undecoded = code_pages.outlined(cells)
+            self._note("undecoded", undecoded, lines, cells)
+            self._note("undecoded number", undecoded & matching(text, numbers.NUMBERLIKE), lines, cells)
         if not (self.is_json and self.is_text):  # there, quotes make the spaces and "" deliberate
             text = pc.utf8_trim_whitespace(text)
+        if self.zeros and not self.is_text:
+            text = pc.if_else(pc.is_in(text, pa.array([zero.strip() for zero in self.zeros])), "0", text)
         missing = pc.is_in(text, pa.array([*self.nulls, *([] if self.is_json and self.is_text else [""])], pa.string()))
         if not self.is_text:  # as a key, NA is North America
             missing = pc.or_(missing, pc.is_in(pc.ascii_lower(text), pa.array(MISSING)))
@@ -77,39 +76,37 @@ class Survey:
         return self.forced == "string" or (self.is_key and not self.forced)
 
     def _note(self, kind: str, flags: Array, lines: Array, values: pa.Array) -> None:
-        if kind not in self.first and flags.any():
-            at = int(flags.argmax())
-            self.first[kind] = Witness(int(lines[at]), values[at].as_py())
+        if kind not in self.first and (witness := first_of(flags, lines, values)):
+            self.first[kind] = witness
 
     def _add_keys(self, lines: Array, values: pa.Array) -> None:
         """A key is a number only if printing the number gives the key back."""
         if "text" in self.first:
             return
-        whole = _matching(values, r"^(?:0|-?[1-9]\d*)$") & mask(numbers.within(values, 2**63 - 1))
+        whole = matching(values, r"^(?:0|-?[1-9]\d*)$") & mask(numbers.within(values, 2**63 - 1))
         self._note("number", whole, lines, values)
         self._add_others(~whole, lines, values)
 
     def _add_values(self, lines: Array, values: pa.Array, counts: Array) -> None:
-        tidy, number = values, _matching(values, numbers.PLAIN)
-        if number.all() or self.is_json:
+        tidy, number = values, matching(values, numbers.PLAIN)
+        if number.all() or (self.is_json and not self.units):
+            point, comma = number, None
+        elif self.is_json:
+            tidy = numbers.tidied(values, self.units)
+            number = matching(tidy, numbers.PLAIN)
             point, comma = number, None
         else:
-            tidy = numbers.tidied(values)
-            point, comma = (_matching(tidy, numbers.pattern(mark)) for mark in ".,")
+            tidy = numbers.tidied(values, self.units)
+            point, comma = (matching(tidy, numbers.pattern(mark)) for mark in ".,")
             number = point | comma
-        if tidy is not values and number.any():
-            units = numbers.units(values)
-            for unit in pc.unique(units.filter(pa.array(number))).to_pylist():
-                self._note(f"unit {unit}", number & mask(pc.equal(units, unit)), lines, values)
-        else:
-            self._note("unit ", number, lines, values)
+        self._note_units(number, lines, values, has_units=tidy is not values)
         self.numeric += int(counts[number].sum())
         self._note("number", number, lines, values)
-        self._note("padded", _matching(values, r"^0\d+$"), lines, values)
-        marked = number & ~_matching(tidy, numbers.INTEGER)
+        self._note("padded", matching(values, r"^0\d+$"), lines, values)
+        marked = number & ~matching(tidy, numbers.INTEGER)
         if marked.any():
-            comma = _matching(tidy, numbers.pattern(",")) if comma is None else comma
-            either = _matching(tidy, numbers.EITHER_WAY)
+            comma = matching(tidy, numbers.pattern(",")) if comma is None else comma
+            either = matching(tidy, numbers.EITHER_WAY)
             self._note("only .", point & ~comma, lines, values)
             self._note("only ,", comma & ~point, lines, values)
             for mark in ".,":
@@ -117,11 +114,59 @@ class Survey:
         long = bool((pc.max(pc.binary_length(tidy)).as_py() or 0) > 15)
         for mark in ".,":
             plain = numbers.plain(tidy, mark) if marked.any() else tidy
-            whole = _matching(plain, numbers.INTEGER) if marked.any() else number
+            whole = matching(plain, numbers.INTEGER) if marked.any() else number
             self._note(f"fraction {mark}", number & ~whole, lines, values)
             for bits, limit in ((53, 2**53), (63, 2**63 - 1)) if long and whole.any() else ():
                 self._note(f"past {bits} {mark}", whole & ~mask(numbers.within(plain, limit)), lines, values)
         self._add_others(~number, lines, values)
+        if "text" in self.first:
+            self._add_numberlike(~number & matching(values, numbers.NUMBERLIKE), lines, values, counts)
+
+    def _note_units(self, number: Array, lines: Array, values: pa.Array, *, has_units: bool) -> None:
+        if not has_units and "unit " in self.first:
+            return
+        amounts = number & ~matching(values, numbers.ZERO)  # zero is the same in every unit
+        if has_units and amounts.any():
+            units = numbers.units(values, self.units)
+            for unit in pc.unique(units.filter(pa.array(amounts))).to_pylist():
+                self._note(f"unit {unit}", amounts & mask(pc.equal(units, unit)), lines, values)
+        else:
+            self._note("unit ", amounts, lines, values)
+
+    def _add_numberlike(self, flags: Array, lines: Array, values: pa.Array, counts: Array) -> None:
+        if not flags.any():
+            return
+        self.numberlike += int(counts[flags].sum())
+        self._note("numberlike", flags, lines, values)
+        if len(self._kinds("unknown unit ")) < 2:  # two are enough to know that no --unit will do
+            lines, values = lines[flags], values.filter(pa.array(flags))
+            units = numbers.unknown_units(values)
+            for unit in pc.unique(units)[:2].to_pylist():
+                self._note(f"unknown unit {unit}", mask(pc.equal(units, unit)), lines, values)
+
+    def _kinds(self, prefix: str) -> list[str]:
+        return sorted(kind for kind in self.first if kind.startswith(prefix))
+
+    @property
+    def evident_units(self) -> list[str]:
+        """The kinds of value that differ in their unit. A bare amount may stand among those with a currency sign."""
+        kinds = self._kinds("unit ")
+        only_currencies = all(unicodedata.category(sign) == "Sc" for kind in kinds for sign in kind[len("unit ") :])
+        return [kind for kind in kinds if kind != "unit " or not only_currencies]
+
+    def advice(self, value: str | bytes) -> str:
+        """What to do about a value that is not a number. One with digits holds data, which --null would drop."""
+        text = value if isinstance(value, str) else value.decode(errors="replace")
+        if "time" in self.first and "number" not in self.first and re.search(r"[1-9]", text):
+            return "correct it, or write it as 2024-12-31"
+        has_number = re.search(r"[^\D0]|^\D*0\D*$", text) is not None  # unlike the null date 0000-00-00
+        if not has_number or re.fullmatch(r"#DIV/0!|Err:\d+", text):
+            as_zero = f"; if it means 0, pass --zero={shown(text)}" if re.search(r"(?i)^\W+$|nil|zero", text) else ""
+            return f"if it means a missing value, pass --null={shown(text)}{as_zero}"
+        unit = numbers.unknown_units(pa.array([text]))[0].as_py()
+        if unit and self._kinds("unknown unit ") == [f"unknown unit {unit}"] and not self._kinds("unit "):
+            return f"to read the numbers without their unit, pass --unit={shown(unit)}"
+        return "write the column as plain numbers, all in one unit"
 
     def _add_others(self, others: Array, lines: Array, values: pa.Array) -> None:
         if "text" in self.first or not others.any():
@@ -163,7 +208,7 @@ class Survey:
             if first["text"] == first.get("short"):
                 raise self._error("text", "has a year of two digits: pass --date-order dmy or --date-order mdy")
             what = "a number" if "number" in first else "a date" if "time" in first else "a number or a date"
-            advice = f"if it means a missing value, pass --null={shown(first['text'].value)}"
+            advice = self.advice(first["text"].value)
             as_text = "" if "number" in first else f"; to sketch text, pass --type {self.name}=string"
             raise self._error("text", f"is not {what}: {advice}{as_text}")
         if "time" in first:
@@ -179,7 +224,7 @@ class Survey:
 
     def _number_type(self, hint: str | None) -> pa.DataType:
         first = self.first
-        units = sorted(kind for kind in first if kind.startswith("unit ") and (kind != "unit " or "unit %" in first))
+        units = self.evident_units
         if len(units) > 1:
             raise self._error(units[1], f"has one unit, {self._but(units[0])}")
         if self.is_json:
@@ -236,7 +281,7 @@ class Survey:
             return text if kind == pa.string() else pa.nulls(len(text), kind)
         if pa.types.is_temporal(kind):
             return times.typed(text, self.order or "dmy", kind)
-        return numbers.plain(numbers.tidied(text), self.mark or ".").cast(kind)
+        return numbers.plain(numbers.tidied(text, self.units), self.mark or ".").cast(kind)
 
     def _but(self, kind: str) -> str:
         return f"but line {self.first[kind].line} has {shown(self.first[kind].value)}"
@@ -244,11 +289,3 @@ class Survey:
     def _error(self, kind: str, fault: str) -> SketchError:
         line, value = self.first[kind]
         return SketchError(f"{self.where}, line {line}, column {self.name!r}: {shown(value)} {fault}")
-
-
-def _matching(values: pa.Array, pattern: str) -> Array:
-    return mask(pc.match_substring_regex(values, pattern))
-
-
-def _is_utf8(cell: bytes) -> bool:
-    return names.is_decoded(cell.decode(errors="surrogateescape"))
