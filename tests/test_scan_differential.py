@@ -211,14 +211,14 @@ def draw_tree(rng, draw_test, negate, join, depth=2):
     return negate(first) if choice < 0.55 else join(rng.choice(["AND", "OR"]), first, second)
 
 
-def draw_sql_filter(rng, constants):
+def draw_sql_filter(rng, constants, types):
     def draw_test():
         name = rng.choice(list(constants))
         options, maybe_not = constants[name], rng.choice(["", "NOT "])
         choice = rng.random()
         if not options or choice < 0.1:
             return f"{name} IS {maybe_not}NULL"
-        if choice < 0.3:
+        if choice < 0.3 and types[name] != "binary":  # Spark compares bytes with text, but not in a list
             # Spark would first bring a list of mixed types to a common one, which may be text.
             alike = [option for option in options if not option.startswith("'") and "e" not in option] or options
             members = rng.choices([*alike, "NULL"], [4] * len(alike) + [1], k=rng.choice([1, 2, 7]))
@@ -274,11 +274,14 @@ class Trial:
     def scan(self, condition=None):
         return ss.scan_parquet(self.spark, self.paths, condition, base_path=self.base)
 
-    def unless_refused(self, what, read):
+    def selected_ids(self, condition):
+        return ids_of(read_on_driver(self.scan(condition), ["id"]))
+
+    def unless_refused(self, what, read, *arguments):
         """A list of the result, or an empty one."""
         self.tally[what] += 1
         try:
-            return [read()]
+            return [read(*arguments)]
         except ss.SketchError as error:
             self.tally[f"{what} refused"] += 1
             print(f"refused: {error}")
@@ -286,9 +289,10 @@ class Trial:
 
     def run(self):
         for scan in self.unless_refused("tables", self.scan):
-            assert scan.columns == self.frame.columns
-            assert [field.dataType for field in scan.schema] == [field.dataType for field in self.frame.schema]
-            names = [n for n in scan.columns if self.unless_refused("columns", lambda n=n: read_on_driver(scan, [n]))]  # noqa: B023
+            assert sorted(scan.columns) == sorted(self.frame.columns)
+            sparks = [(field.name, field.dataType) for field in self.frame.schema if field.name not in scan._refused]
+            assert [(field.name, field.dataType) for field in scan.schema] == sparks
+            names = [name for name in scan.columns if self.unless_refused("columns", read_on_driver, scan, [name])]
             self.check_keys(scan, [name for name in names if name != "id"])
             self.check_sql_filters(names)
             self.check_arrow_filters(read_on_driver(scan, names))
@@ -301,12 +305,13 @@ class Trial:
 
     def check_sql_filters(self, names):
         # A column of folders that were inferred as text has no use for the constants of other types.
-        texts = {name for name, kind in self.frame.dtypes if kind == "string" and name.startswith("p")}
+        types = dict(self.frame.dtypes)
+        texts = {name for name in names if types[name] == "string" and name.startswith("p")}
         constants = {name: ["'1'", "'+49'", "'a=b'"] if name in texts else self.constants[name] for name in names}
         ours = {}
-        for text in (draw_sql_filter(self.rng, constants) for _ in range(SQL_FILTERS)):
-            for rows in self.unless_refused("filters", lambda text=text: read_on_driver(self.scan(text), ["id"])):
-                ours[text] = ids_of(rows)
+        for text in (draw_sql_filter(self.rng, constants, types) for _ in range(SQL_FILTERS)):
+            for ids in self.unless_refused("filters", self.selected_ids, text):
+                ours[text] = ids
         # As columns, not as a `where`: Spark's pushdown can lose NaN.
         verdicts = self.frame.selectExpr("id", *ours).collect()
         for position, (text, ids) in enumerate(ours.items(), 1):
@@ -316,8 +321,8 @@ class Trial:
     def check_arrow_filters(self, rows):
         """The rows are known to be Spark's by now. Pruning must not change what an expression selects of them."""
         for condition in (draw_arrow_filter(self.rng, rows) for _ in range(ARROW_FILTERS)):
-            for ours in self.unless_refused("filters", lambda c=condition: read_on_driver(self.scan(c), ["id"])):
-                assert ids_of(ours) == ids_of(rows.filter(condition)), str(condition)
+            for ids in self.unless_refused("filters", self.selected_ids, condition):
+                assert ids == ids_of(rows.filter(condition)), str(condition)
 
 
 def test_the_scan_agrees_with_spark_or_refuses(spark, settings, tmp_path):

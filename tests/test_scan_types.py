@@ -2,6 +2,8 @@
 
 import datetime as dt
 import json
+import re
+import struct
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -148,6 +150,32 @@ def test_early_values_are_refused_just_where_spark_rebases_them(spark, settings,
     if "day" in refused:  # statistics are in the old calendar too, so they must not rule the row out
         with pytest.raises(ss.SketchError, match="calendar"):
             scanned(ss.scan_parquet(spark, tmp_path / "a", "day = '0999-12-27'"), "id")
+
+
+@pytest.mark.parametrize(
+    ("day", "nanosecond", "expected"),
+    [
+        (0, -(10**9), None),
+        (0, -1, None),
+        (-171_663, -3600 * 10**9, None),  # in 1500, which Arrow would read as 2084
+        (-1, 86_399 * 10**9, "1969-12-31 23:59:59"),
+        (1, 1_001, "1970-01-02 00:00:00.000001"),
+        (2_932_896, 10**9, "9999-12-31 00:00:01"),
+    ],
+)
+def test_int96_with_a_negative_time_of_day_is_refused(spark, tmp_path, day, nanosecond, expected):
+    """Arrow wrote such values before its release 23."""
+    options = {"use_deprecated_int96_timestamps": True, "compression": "none", "use_dictionary": False}
+    write(tmp_path / "f", options, at=[dt.datetime(1970, 1, 1, 0, 0, 7)])
+    written, wanted = (struct.pack("<qi", n, d + 2_440_588) for d, n in [(0, 7 * 10**9), (day, nanosecond)])
+    data = (tmp_path / "f").read_bytes().replace(written, wanted)
+    (tmp_path / "f").write_bytes(re.sub(rb"arrow version \d\d", b"arrow version 14", data))
+    scan = ss.scan_parquet(spark, tmp_path)
+    if expected is None:
+        with pytest.raises(ss.SketchError, match="before 1970"):
+            scanned(scan, "at")
+    else:
+        assert str(scanned(scan, "at")[0]) == f"{expected}+00:00"
 
 
 def test_the_exception_mode_refuses_early_dates_of_an_unknown_writer(spark, settings, tmp_path):

@@ -69,6 +69,7 @@ class StoredColumn:
     leaf: int  # its first, among the file's
     stored_type: pa.DataType
     scan_type: pa.DataType
+    is_int96: bool
     early_refusal: str | None  # the error for an early date, if the file's calendar is in doubt
 
     def convert(self, array: pa.Array) -> pa.Array:
@@ -99,9 +100,9 @@ def stored_columns(
         if isinstance(own, str) or not own.fits_in(wanted):
             problem = own if isinstance(own, str) else f"it is {own} there, but {wanted} in the first file"
             raise SketchError(f"cannot read column {name!r} of {path!r}: {problem}")
+        is_int96 = schema.leaves(position)[0].physical_type == "INT96"
         early_refusal = None
         if pa.types.is_temporal(wanted.arrow) or pa.types.is_nested(wanted.arrow):
-            is_int96 = schema.leaves(position)[0].physical_type == "INT96"
             doubt = calendar_doubt(file.metadata, settings, int96=is_int96)
             if doubt is not None:
                 early_refusal = f"column {name!r} of {path!r} has early dates, and {doubt}: use spark.read.parquet"
@@ -110,6 +111,7 @@ def stored_columns(
             leaf=schema.first_leaves[position],
             stored_type=storage_type(schema.fields[position].type),
             scan_type=wanted.arrow,
+            is_int96=is_int96,
             early_refusal=early_refusal,
         )
     return stored

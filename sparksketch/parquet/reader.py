@@ -15,6 +15,7 @@ from pyarrow import fs
 from sparksketch.errors import SketchError
 from sparksketch.grouped.build import batch_of
 from sparksketch.items.values import as_arrow
+from sparksketch.parquet import int96
 from sparksketch.parquet.columns import ScanColumns, StoredColumn, stored_columns
 from sparksketch.parquet.pruning import Filter
 from sparksketch.parquet.settings import FileSettings
@@ -26,10 +27,10 @@ _NEVER_SKIPS = "scan_parquet skips no file, whatever spark.sql.files.ignoreCorru
 
 
 @contextmanager
-def opened(system: fs.FileSystem, path: str, remark: str = "") -> Iterator[pq.ParquetFile]:
+def opened(system: fs.FileSystem, path: str, remark: str = "", int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
     try:
         with system.open_input_file(path) as source:
-            yield pq.ParquetFile(source, coerce_int96_timestamp_unit="us", buffer_size=1 << 20, pre_buffer=False)
+            yield pq.ParquetFile(source, coerce_int96_timestamp_unit=int96_unit, buffer_size=1 << 20, pre_buffer=False)
     except (pa.ArrowException, OSError) as error:
         raise SketchError(f"cannot read {path!r} as Parquet: {error}{remark}") from None
 
@@ -72,6 +73,9 @@ class ScanReader:
                 groups = self.filter.possible_row_groups(file.metadata, groups, stored, self.partition, index)
             if not groups:
                 return
+            for column in stored.values():
+                if column.is_int96 and int96.may_be_misread(file.metadata):
+                    self._refuse_misread_times(file, path, column.name, groups)
             rows = max(_BATCH_VALUES // len(names), 1024)
             own_names = [column.name for column in stored.values()]
             for batch in file.iter_batches(rows, groups, own_names, use_threads=False):
@@ -80,6 +84,16 @@ class ScanReader:
                     table = table.filter(self.filter.expression)
                 if table.num_rows:
                     yield batch_of([as_arrow(table[name]) for name in self.wanted])
+
+    def _refuse_misread_times(self, file: pq.ParquetFile, path: str, name: str, groups: list[int]) -> None:
+        with opened(self.system, path, self.remark, int96_unit="ns") as finer:
+            for group in groups:
+                readings = [source.read_row_group(group, [name], use_threads=False)[name] for source in (file, finer)]
+                if int96.is_misread(*readings):
+                    raise SketchError(
+                        f"column {name!r} of {path!r} has INT96 times before 1970, which an old release of Arrow "
+                        "wrote in a form that Arrow misreads: use spark.read.parquet"
+                    )
 
     def _column(self, name: str, stored: StoredColumn | None, batch: pa.RecordBatch, file: int) -> pa.Array:
         if stored is not None:
