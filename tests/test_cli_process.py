@@ -6,9 +6,11 @@ import re
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
+from conftest import LOCAL
 
 import sparksketch as ss
 
@@ -29,9 +31,9 @@ def run(tmp_path):
     scala = next(home.glob("jars/scala-library-*.jar")).name.split("-")[2].rsplit(".", 2)[0]
     env |= {"SPARK_HOME": str(home), "SPARK_SCALA_VERSION": scala}  # local-cluster needs them
 
-    def command(*arguments, **streams):
+    def command(*arguments, start=("-m", "sparksketch"), **streams):
         done = subprocess.run(
-            [sys.executable, "-m", "sparksketch", *arguments],
+            [sys.executable, *start, *arguments],
             cwd=tmp_path,
             env=env,
             text=True,
@@ -41,6 +43,7 @@ def run(tmp_path):
         assert os.listdir(tmp_path) == ["rows.csv"]
         return done.returncode, done.stdout, done.stderr
 
+    command.env = env
     return command
 
 
@@ -77,6 +80,52 @@ def test_a_terminal_sees_progress_and_no_log(run):
 def test_over_spark_connect(run):
     pytest.importorskip("grpc")
     assert run(*ASK, "--remote", "local[2]") == (0, ANSWER, "")
+
+
+# The package pyspark-client is PySpark without these.
+CLIENT_ONLY = """
+import sys
+sys.modules["pyspark.core"] = sys.modules["py4j"] = None
+from sparksketch.cli import main
+sys.exit(main())
+"""
+SERVER = """
+import sys
+from pyspark.sql import SparkSession
+SparkSession.builder.master("local[1]").config(map=dict(pair.split("=") for pair in sys.argv[1:])).getOrCreate()
+sys.stdin.read()
+"""
+
+
+def test_with_only_the_connect_client_installed(run, tmp_path_factory):
+    pytest.importorskip("grpc")
+    if importlib.util.find_spec("pyspark.core") is None:
+        pytest.skip("pyspark-client starts with Spark 4")
+    status, _, err = run(*ASK, start=("-c", CLIENT_ONLY))
+    assert status == 1 and "pass --remote" in err
+
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address, port = free.getsockname()
+    settings = {
+        **LOCAL,
+        "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
+        "spark.connect.grpc.binding.address": address,
+        "spark.connect.grpc.binding.port": port,
+    }
+    command = [sys.executable, "-c", SERVER, *(f"{name}={value}" for name, value in settings.items())]
+    env = {**run.env, "PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": address}
+    with subprocess.Popen(command, stdin=subprocess.PIPE, env=env, cwd=tmp_path_factory.mktemp("server")) as server:
+        deadline = time.monotonic() + 200
+        while not is_listening(address, port):
+            assert server.poll() is None and time.monotonic() < deadline
+            time.sleep(0.2)
+        assert run(*ASK, "--remote", f"sc://{address}:{port}", start=("-c", CLIENT_ONLY)) == (0, ANSWER, "")
+
+
+def is_listening(address, port):
+    with socket.socket() as probe:
+        return probe.connect_ex((address, port)) == 0
 
 
 def test_on_a_master_with_an_executor_of_its_own(run):

@@ -18,7 +18,8 @@ def main(argv: Sequence[str] | None = None, *, spark: SparkSession | None = None
     """Run one command and return its exit status. A session given as `spark` is used, and left running."""
     options = arguments.parse(argv)
     try:
-        with console.session(quiet=spark is None and not options.verbose) as progress:
+        quiet = spark is None and not options.verbose
+        with console.noting(verbose=options.verbose), console.session(quiet=quiet) as progress:
             from sparksketch.cli import commands
 
             report = commands.run(options, progress, spark)

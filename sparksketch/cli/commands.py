@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import sparksketch as ss
 from sparksketch.cli import demo, inputs
-from sparksketch.cli.console import Progress
+from sparksketch.cli.console import Progress, note_left_out
 from sparksketch.cli.engine import Engine
 from sparksketch.cli.outputs import Output, write_sketches
 from sparksketch.cli.render import render
@@ -54,6 +54,8 @@ def run(options: Namespace, progress: Progress, spark: SparkSession | None = Non
             from sparksketch.cli.text.stage import stage
 
             staged = stage(found, options, scratch, progress)
+            for note in staged.notes:
+                note_left_out(note)
 
         from sparksketch.cli import parquet, queries
 

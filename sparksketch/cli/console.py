@@ -7,11 +7,13 @@ import shutil
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from sparksketch.cli.failures import printable
+from sparksketch.errors import LeftOutWarning
 
 Progress = Callable[[str], None]
 
@@ -43,6 +45,24 @@ def session(*, quiet: bool) -> Iterator[Progress]:
             stack.enter_context(_redirected(1, nowhere.fileno()))
             stack.enter_context(_redirected(2, nowhere.fileno()))
         yield progress
+
+
+def note_left_out(text: str) -> None:
+    warnings.warn(text, LeftOutWarning, stacklevel=2)
+
+
+@contextmanager
+def noting(*, verbose: bool) -> Iterator[None]:
+    """Print each `LeftOutWarning` as a line once the work is done, as standard error leads nowhere until then."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LeftOutWarning)
+        yield
+    notes = dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, LeftOutWarning))
+    for other in caught if verbose else ():
+        if not issubclass(other.category, LeftOutWarning):
+            warnings.showwarning(other.message, other.category, other.filename, other.lineno)
+    for note in notes:
+        print(f"sparksketch: {printable(note)}", file=sys.stderr)
 
 
 def _terminate(number: int, _: Any) -> None:

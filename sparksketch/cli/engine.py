@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import sparksketch as ss
+from sparksketch.cli.console import note_left_out
 from sparksketch.errors import MissingDependencyError, SketchError
 
 if TYPE_CHECKING:
@@ -64,7 +65,13 @@ class Engine:
             raise MissingDependencyError('--remote needs Spark Connect\'s client: run pip install "pyspark[connect]"')
         if self.remote and not (self.is_embedded or self.remote.startswith("sc://")):
             raise SketchError("--remote takes a Spark Connect address, as sc://HOST:15002")
-        if (self.is_embedded or not self.remote) and _java() is None:
+        needs_jvm = self.is_embedded or not self.remote
+        if needs_jvm and _is_client_only():
+            raise MissingDependencyError(
+                "only Spark Connect's client is installed, which cannot start Spark: pass --remote sc://HOST:15002, "
+                "or install pyspark in place of pyspark-client"
+            )
+        if needs_jvm and _java() is None:
             home = os.environ.get("JAVA_HOME")
             where = f"JAVA_HOME ({home}) holds no Java" if home else "Java was not found"
             raise MissingDependencyError(f"{where}: {_INSTALL_JAVA}")
@@ -97,10 +104,17 @@ class Engine:
         if signal.getsignal(signal.SIGINT) is not on_interrupt:
             signal.signal(signal.SIGINT, on_interrupt)
         try:
+            if self.remote:
+                _note_locked(spark, self.settings)
             yield ss.setup(spark, sql=False, ship=not self.shares_files)
         finally:
             with suppress(Exception):  # a session that broke must not hide the reason
                 spark.stop()
+
+
+def _is_client_only() -> bool:
+    """The package pyspark-client leaves out all that needs a JVM."""
+    return not hasattr(importlib.import_module("pyspark"), "SparkContext")
 
 
 def _java() -> str | None:
@@ -115,6 +129,16 @@ def _why_not_started() -> str:
     if version and version[1] in ("17", "21"):
         return "Spark did not start: check --master and --conf (--verbose shows its log)"
     return f"Spark did not start on {f'Java {version[1]}' if version else 'this Java'}: {_INSTALL_JAVA}"
+
+
+def _note_locked(spark: SparkSession, settings: Mapping[str, str]) -> None:
+    """The client passes over a setting that the platform does not allow, with a warning that nobody sees."""
+    from sparksketch.spark import compat
+
+    for name, value in settings.items():
+        with suppress(Exception):  # any other refusal is of a setting that counts only when a server starts
+            if not compat.try_to_set(spark, name, value):
+                note_left_out(f"--conf {name} is left out: the server does not allow that setting")
 
 
 def _check_reachable(url: str) -> None:

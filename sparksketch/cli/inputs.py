@@ -22,7 +22,8 @@ _FORMATS = {"parquet": "parquet", "csv": "csv", "tsv": "csv", "jsonl": "jsonl", 
 
 @dataclass(frozen=True)
 class Inputs:
-    paths: list[str]  # as Spark takes them
+    paths: list[str]  # as the scan takes them
+    located: dict[str, str]  # each path or URI that was given, as a path of the file system
     system: fs.FileSystem
     files: list[listing.File]
     folders: list[str]  # that are read whole
@@ -43,7 +44,7 @@ def find(given: Sequence[str], form: str | None, scratch: Path) -> Inputs:
             with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as pipe, copy.open("wb") as sink:
                 shutil.copyfileobj(pipe, sink)
             shown[copy.as_posix()], path = "standard input" if path == "-" else path, str(copy)
-        paths.append(path if re.match(r"[a-zA-Z][\w+.-]+:/", path) else os.path.abspath(path))
+        paths.append(path if re.match(r"[a-zA-Z][\w+.-]+:/", path) else _local(path))
     system, located = listing.locate(paths, None)
     files, folders = [], set()
     for path in located:
@@ -58,11 +59,38 @@ def find(given: Sequence[str], form: str | None, scratch: Path) -> Inputs:
             if (depth := file.path.count("/") - path.count("/")) > 0:
                 folders.add(file.path.rsplit("/", depth)[0])
     _refuse_repeats(files, local=isinstance(system, fs.LocalFileSystem))
-    return Inputs(paths, system, files, sorted(folders), shown, form or _format(system, files))
+    return Inputs(
+        paths=paths,
+        located=dict(zip(paths, located, strict=True)),
+        system=system,
+        files=files,
+        folders=sorted(folders),
+        shown=shown,
+        format=form or _format(system, files),
+    )
+
+
+def root_of(file: listing.File) -> str:
+    """The folder below which a file's partition folders start."""
+    return file.path.rsplit("/", len(file.partition) + 1)[0]
+
+
+def literal(path: str) -> str:
+    """The glob that matches just this path."""
+    return re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", path)
+
+
+def _local(path: str) -> str:
+    """An absolute path or glob. In `runs[1]/*.csv`, a folder `runs[1]` that exists is no pattern."""
+    whole = Path(os.path.abspath(path))
+    if os.path.exists(whole):
+        return str(whole)
+    folder = next(parent for parent in whole.parents if os.path.exists(parent))
+    return posixpath.join(literal(folder.as_posix()), whole.relative_to(folder).as_posix())
 
 
 def format_by_name(path: str) -> str | None:
-    name = re.sub(r"\.(gz|bz2|xz|zst|zip)$", "", posixpath.basename(path).lower())
+    name = re.sub(r"\.(gz|bz2|xz|zst|lz4|zip)$", "", posixpath.basename(path).lower())
     return _FORMATS.get(posixpath.splitext(name)[1][1:])
 
 

@@ -74,10 +74,16 @@ class Output:
             self._refuse_existing()
             if self._local and os.path.exists(self._path):
                 shutil.copymode(self._path, draft)
-            self.system.move(draft, self._path)
+            self._put_in_place(draft)
         finally:
             with suppress(OSError):
                 self.system.delete_file(draft)
+
+    def _put_in_place(self, draft: str) -> None:
+        try:
+            self.system.move(draft, self._path)
+        except NotImplementedError:  # on Azure without a hierarchical namespace, whose server can copy a blob
+            self.system.copy_file(draft, self._path)
 
 
 def write_sketches(frame: DataFrame, where: Any) -> None:

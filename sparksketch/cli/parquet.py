@@ -10,21 +10,23 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 import sparksketch as ss
-from sparksketch.cli import names
+from sparksketch.cli import limits, names, parquet_picking, spark_paths
 from sparksketch.cli.inputs import Inputs
 from sparksketch.cli.queries import Query
 from sparksketch.errors import SketchError
 from sparksketch.items.types import MAX_DIGITS
 from sparksketch.parquet.reader import opened
+from sparksketch.spark import compat
 from sparksketch.spark.inputs import quoted
-from sparksketch.spark.types import ANSWER_TYPE
 from sparksketch.spark.verbs import SUFFIX
 
-_TEXT_FLAGS = ("encoding", "delimiter", "decimal", "date_order", "header_line", "footer_rows", "null")
+_LAYOUT_FLAGS = ("encoding", "delimiter", "header_line", "footer_rows", "totals", "ragged_rows")
+_VALUE_FLAGS = ("decimal", "date_order", "null", "zero", "unit")
+_NANOS_AS_LONG = "spark.sql.legacy.parquet.nanosAsLong"
 
 
 def refuse_text_flags(options: Namespace) -> None:
-    for flag in _TEXT_FLAGS:
+    for flag in (*_LAYOUT_FLAGS, *_VALUE_FLAGS):
         if getattr(options, flag, None) not in (None, []):
             raise SketchError(f"--{flag.replace('_', '-')} is for CSV and JSON Lines, and the input is Parquet")
 
@@ -32,6 +34,7 @@ def refuse_text_flags(options: Namespace) -> None:
 def on_parquet(spark: SparkSession, inputs: Inputs, options: Namespace) -> Query:
     scan = ss.scan_parquet(spark, inputs.paths)
     where, available = options.paths[0], scan.columns
+    limits.check_width(where, len(available))
 
     def own(name: str, *, or_sketches: bool = False) -> str:
         if not names.matches(name, available):
@@ -47,19 +50,26 @@ def on_parquet(spark: SparkSession, inputs: Inputs, options: Namespace) -> Query
     keys = list(dict.fromkeys(map(own, names.split(options.by, exists))))
     weight = None if options.weight is None else own(options.weight)
     asked = [own(name, or_sketches=options.command != "build") for name in names.split(options.column, exists)]
-    others = [field for field in scan.schema if field.name not in (*keys, weight)]
-    columns = list(dict.fromkeys(asked)) or _usual(others, where, numbers=options.command != "merge")
+    columns = list(dict.fromkeys(asked))
+    if not columns and options.command == "merge":
+        columns = parquet_picking.sketches(scan, keys)
+        if not columns:
+            raise SketchError(f"{where} has no sketch column: make them with build")
+    columns = columns or parquet_picking.to_describe(scan, inputs, [*keys, weight], where)
     used = [*keys, *columns, *([] if weight is None else [weight])]
     casts = {own(name): kind for name, kind in options.type}
-    for field in scan.schema:
+    for field in [] if options.command == "describe" else scan.schema:  # describe shows such decimals as doubles
         if field.name in columns and field.name not in casts and getattr(field.dataType, "precision", 0) > MAX_DIGITS:
             raise SketchError(
                 f"column {field.name!r} is {field.dataType.simpleString()}, and a sketch holds {MAX_DIGITS} digits: "
                 f"to round it, pass --type {field.name}=double"
             )
-    if set(used) <= set(scan.schema.names) and not casts:
+    if not set(used) <= set(scan.schema.names):
+        frame = _read_by_spark(spark, inputs, set(available) - set(scan.schema.names))
+    elif casts:
+        frame = spark_paths.read_parquet(spark, inputs, T.StructType([f for f in scan.schema if f.name in used]))
+    else:
         return Query(scan, columns, keys, weight)
-    frame = _read_by_spark(spark, inputs, set(available) - set(scan.schema.names))
     flat = frame.select(
         *((quoted(name) if name in available else F.col(name)).alias(name) for name in dict.fromkeys(used))
     )
@@ -70,9 +80,12 @@ def _read_by_spark(spark: SparkSession, inputs: Inputs, refused: set[str]) -> Da
     """pandas writes times in nanoseconds, which Spark reads only as integers. They are cut to microseconds."""
     with opened(inputs.system, inputs.files[0].path) as first:
         times = [field for field in first.schema_arrow if field.name in refused and pa.types.is_timestamp(field.type)]
-    if times:
-        spark.conf.set("spark.sql.legacy.parquet.nanosAsLong", "true")
-    frame = spark.read.parquet(*inputs.paths)
+    if times and not compat.try_to_set(spark, _NANOS_AS_LONG, "true"):
+        raise SketchError(
+            f"column {times[0].name!r} holds times in nanoseconds, and this server does not allow {_NANOS_AS_LONG}, "
+            "which Spark needs to read the file: write the times in microseconds"
+        )
+    frame = spark_paths.read_parquet(spark, inputs, None)
     for field in times:
         if frame.schema[field.name].dataType == T.LongType():
             nanos = quoted(field.name)
@@ -85,16 +98,3 @@ def _cast(field: T.StructField, kind: str | None) -> Column:
     if kind == "double" and not isinstance(field.dataType, T.NumericType):
         raise SketchError(f"column {field.name!r} is {field.dataType.simpleString()}, so it cannot be read as double")
     return quoted(field.name) if kind is None else quoted(field.name).cast(kind).alias(field.name)
-
-
-def _usual(fields: list[T.StructField], where: str, *, numbers: bool) -> list[str]:
-    """The columns to take when none is named."""
-    binary = [field for field in fields if field.dataType == T.BinaryType()]
-    found = [field.name for field in binary if ANSWER_TYPE in field.metadata or field.name.endswith(SUFFIX)]
-    if numbers and not found:
-        numeric = [field for field in fields if isinstance(field.dataType, T.NumericType)]
-        found = [field.name for field in numeric if getattr(field.dataType, "precision", 0) <= MAX_DIGITS]
-    if not found:
-        wanted = "numeric or sketch column: pass --column" if numbers else "sketch column: make them with build"
-        raise SketchError(f"{where} has no {wanted}")
-    return found

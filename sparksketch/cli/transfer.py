@@ -9,7 +9,6 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark import SparkFiles
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
@@ -31,6 +30,8 @@ def send(spark: SparkSession, path: Path) -> DataFrame:
         spark.sparkContext.addFile(str(path))
 
     def read(batches: Any) -> Iterator[pa.RecordBatch]:
+        from pyspark import SparkFiles  # executors have it; a driver with only pyspark-client does not
+
         with pq.ParquetFile(SparkFiles.get(name)) as copy:
             for batch in batches:
                 yield from copy.iter_batches(row_groups=batch.column(0).to_pylist())

@@ -1,0 +1,80 @@
+"""Which columns of Parquet a command takes when none is named, and why it leaves out one that looks numeric."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.sql import types as T
+
+import sparksketch as ss
+from sparksketch.cli import limits
+from sparksketch.cli.console import note_left_out
+from sparksketch.cli.inputs import Inputs
+from sparksketch.cli.text import numbers
+from sparksketch.cli.text.lines import matching
+from sparksketch.errors import SketchError
+from sparksketch.parquet.reader import opened
+from sparksketch.spark.types import ANSWER_TYPE
+from sparksketch.spark.verbs import SUFFIX
+
+_SAMPLE = 1000  # rows of the first file, which tell whether text holds numbers
+
+
+def sketches(scan: ss.ParquetScan, taken: Collection[str | None]) -> list[str]:
+    binary = [field for field in scan.schema if field.dataType == T.BinaryType() and field.name not in taken]
+    return [field.name for field in binary if ANSWER_TYPE in field.metadata or field.name.endswith(SUFFIX)]
+
+
+def to_describe(scan: ss.ParquetScan, inputs: Inputs, taken: Collection[str | None], where: str) -> list[str]:
+    """The sketch columns, or else the numeric ones. `taken` are the keys and the weight."""
+    limits.check_width(where, len(scan.columns), picking=True)
+    numeric = [f.name for f in scan.schema if isinstance(f.dataType, T.NumericType) and f.name not in taken]
+    picked = sketches(scan, taken) or numeric
+    reasons = dict.fromkeys(numeric, "sketch columns come first; name it with --column or --by")
+    with opened(inputs.system, inputs.files[0].path) as first:
+        reasons = _by_type(first.schema_arrow) | _by_text(first) | reasons
+    in_use = {*picked, *taken}
+    notes = [f"column {name!r} is left out: {why}" for name, why in reasons.items() if name not in in_use]
+    if not picked:
+        raise SketchError(f"{where} has no numeric or sketch column: {'; '.join(notes[:3]) or 'pass --column'}")
+    for note in notes:
+        note_left_out(note)
+    return picked
+
+
+def _by_type(schema: pa.Schema, prefix: str = "") -> dict[str, str]:
+    """A reason for each column with numbers in it, supposing that Spark does not take it for a numeric one."""
+    reasons: dict[str, str] = {}
+    for field in schema:
+        name, kind = prefix + field.name, field.type
+        if pa.types.is_struct(kind):
+            reasons |= _by_type(pa.schema(list(kind)), name + ".")
+        elif pa.types.is_nested(kind) and _has_numbers(kind):
+            reasons[name] = "its numbers are inside lists or maps"
+        elif _has_numbers(kind) and prefix:
+            reasons[name] = "it is a field of a struct; to describe it, name it with --column"
+        elif pa.types.is_float16(kind) or getattr(kind, "precision", 0) > 38:
+            reasons[name] = f"Spark does not read its type, {kind}"
+        elif _has_numbers(kind):
+            reasons[name] = "Spark does not take it for plain numbers; to describe it, name it with --column"
+    return reasons
+
+
+def _has_numbers(kind: pa.DataType) -> bool:
+    types = pa.types
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) or types.is_duration(kind):
+        return True
+    return any(_has_numbers(kind.field(i).type) for i in range(kind.num_fields))
+
+
+def _by_text(file: pq.ParquetFile) -> dict[str, str]:
+    texts = [field.name for field in file.schema_arrow if "string" in str(field.type) and not field.type.num_fields]
+    sample = next(file.iter_batches(_SAMPLE, columns=texts), None) if texts else None
+    reasons = {}
+    for name, column in zip(sample.schema.names, sample.columns, strict=True) if sample else ():
+        values = column.cast(pa.string()).drop_null()
+        if 2 * matching(values, numbers.NUMBERLIKE).sum() >= matching(values, ".").sum() > 0:
+            reasons[name] = "its numbers are stored as text, which has another order; store them as numbers"
+    return reasons
