@@ -20,6 +20,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 import sparksketch as ss
+from sparksketch.parquet import filter_text
 
 SEEDS = range(*map(int, os.environ.get("SCAN_SEEDS", "0:10").split(":")))
 SQL_FILTERS, ARROW_FILTERS = 25, 15
@@ -325,7 +326,8 @@ class Trial:
                 assert ids == ids_of(rows.filter(condition)), str(condition)
 
 
-def test_the_scan_agrees_with_spark_or_refuses(spark, settings, tmp_path):
+def test_the_scan_agrees_with_spark_or_refuses(spark, settings, tmp_path, monkeypatch):
+    monkeypatch.setattr(filter_text, "MOST_SPELLED_OUT", 4)  # so that lists take both of their routes
     tally = Counter()
     for seed in SEEDS:
         rng = random.Random(seed)

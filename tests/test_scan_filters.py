@@ -30,7 +30,7 @@ def test_nan_in_a_constant_row_group_is_not_lost(spark, tmp_path):
 
 def test_sql_over_nan_and_null(spark, tmp_path, rows):
     tests = [f"x {sign} {value}" for sign in ("=", "!=", "<", "<=", ">", ">=") for value in ("0", "1", "'NaN'")]
-    tests += ["x IN (0)", "x IN (0, 2, 3, 4, 5)", "x IN (1, 2, 3, 4, 5, NULL)", "x BETWEEN 0 AND 1", "x IS NULL"]
+    tests += ["x IN (0)", f"x IN (0{', 2' * 500})", f"x IN (NULL{', 1' * 500})", "x BETWEEN 0 AND 1", "x IS NULL"]
     tests += [f"NOT ({test})" for test in tests]
     verdicts = spark.read.parquet(str(tmp_path)).selectExpr("id", *tests).collect()
     for position, test in enumerate(tests, 1):
@@ -51,7 +51,8 @@ def test_arrow_expressions_over_nan_and_null(spark, tmp_path, rows):
     [
         (pa.array([1.0, None, 8, None]), "x < 5"),
         (pa.array([1.0, 1, 8, NAN]), "x != 0 AND id < 2"),
-        (pa.array([1, 2, 2**32 - 1, 2**31], pa.uint32()), "x IN (1, 2, 3, 4, 5, 6)"),
+        pytest.param(pa.array([1, 2, 2**32 - 1, 2**31], pa.uint32()), f"x IN {tuple(range(999))}", id="long list"),
+        (pa.array([1, 2, 8, 9]), "x IN (1, 2, 3, 4, 5, 20)"),
         (pa.array([1, 2, 8, 9]).cast(pa.decimal128(30, 2)), "x < 5"),
         (pa.array([0, 1, 10**9, 10**9], pa.timestamp("ms", "UTC")), "x < '1970-01-02'"),
         (pa.array(["a", "b", "é", "z"]).dictionary_encode(), "x < 'c'"),

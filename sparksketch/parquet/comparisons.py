@@ -20,7 +20,6 @@ from sparksketch.parquet.columns import ScanColumns
 from sparksketch.parquet.settings import INSTANT, LOCAL_TIMESTAMP, TIME, Session
 
 _NULL = pc.scalar(pa.scalar(None, pa.bool_()))
-_FEW_CONSTANTS = 4
 _DAY = r"\d{4}-\d\d-\d\d"
 _CLOCK = r"\d\d:\d\d(:\d\d(\.\d+)?)?"
 # What a literal of each type may look like. Spark would cut a time from a DATE, and a zone from a TIMESTAMP_NTZ.
@@ -60,12 +59,12 @@ class Comparer:
         (value,) = self._values([constant])
         return self._compare_value(comparison, value)
 
-    def is_among(self, constants: Sequence[Constant]) -> pc.Expression:
+    def is_among(self, constants: Sequence[Constant], *, one_by_one: bool) -> pc.Expression:
         known = [constant for constant in constants if constant is not None]
         if not known or pa.types.is_null(self._kind):
             return _NULL
         values = self._values(known)
-        if len(values) <= _FEW_CONSTANTS:
+        if one_by_one:
             test = balanced(operator.or_, [self._compare_value(operator.eq, value) for value in values])
         else:
             test = self._is_in_set(values)

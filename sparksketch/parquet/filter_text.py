@@ -19,6 +19,8 @@ from sparksketch.parquet.settings import Session
 
 MOST_NESTING = 200
 MOST_COMPARISONS = 2_000  # Arrow turns a chain of ANDs or ORs into a tree as deep as the chain is long
+# So many constants of a filter's IN lists are compared one by one, which lets statistics rule each out.
+MOST_SPELLED_OUT = 500
 TOO_MANY_COMPARISONS = f"it chains more than {MOST_COMPARISONS:,} comparisons, the limit on its depth; use IN for lists"
 
 _TOKEN = re.compile(
@@ -48,6 +50,7 @@ class FilterParser:
         self._at = 0
         self._nesting = 0
         self._comparisons = 0
+        self._spelled_out = 0
 
     def parse(self) -> pc.Expression:
         try:
@@ -138,9 +141,7 @@ class FilterParser:
             self._expect("NULL")
             test = pc.field(name).is_null()
         elif self._skip("IN"):
-            self._expect("(")
-            test = comparer.is_among(self._series(self._constant, ","))
-            self._expect(")")
+            test = self._list_test(comparer)
         elif self._skip("BETWEEN"):
             self._count(1)
             test = comparer.compare(operator.ge, self._constant())
@@ -151,6 +152,15 @@ class FilterParser:
         else:
             raise self._unexpected()
         return ~test if negated else test
+
+    def _list_test(self, comparer: Comparer) -> pc.Expression:
+        self._expect("(")
+        constants = self._series(self._constant, ",")
+        self._expect(")")
+        one_by_one = self._spelled_out + len(constants) <= MOST_SPELLED_OUT
+        if one_by_one:
+            self._spelled_out += len(constants)
+        return comparer.is_among(constants, one_by_one=one_by_one)
 
     def _constant(self) -> Constant:
         number = self._take("number")

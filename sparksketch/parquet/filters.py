@@ -22,7 +22,7 @@ Condition: TypeAlias = "str | pc.Expression | list[Comparison] | list[list[Compa
 
 # Arrow walks an expression by recursion, which overflows the stack, and in time that grows with its size squared.
 MOST_EXPRESSION_DEPTH = 2_000
-MOST_OPERATIONS = 10_000
+MOST_OPERATIONS = 5_000
 _ROOMY_STACK = 256 << 20  # reserved, not used
 _STACK_SIZE_LOCK = threading.Lock()
 
