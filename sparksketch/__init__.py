@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from sparksketch.errors import (
     EmptySketchError,
@@ -22,10 +22,10 @@ if TYPE_CHECKING:
     from sparksketch.sketches.registry import KsResult, from_bytes, from_datasketches, ks_test, of_kind
     from sparksketch.sketches.req import ReqSketch
     from sparksketch.sketches.tdigest import TDigest
-    from sparksketch.spark.ranking import with_bucket, with_rank
     from sparksketch.spark.scan import ParquetScan, scan_parquet
     from sparksketch.spark.session import setup
-    from sparksketch.spark.verbs import build, collect, compare, describe, merge, quantiles
+    from sparksketch.verbs.aggregating import build, collect, compare, describe, merge, quantiles
+    from sparksketch.verbs.ranking import with_bucket, with_rank
 
 __version__ = "0.1.0"
 
@@ -61,21 +61,21 @@ __all__ = [
 ]
 
 # Names load on first use, so that `sparksketch --help` is instant and the sketches work without PySpark.
-_SPARK_HOMES = {
-    "ranking": ("with_bucket", "with_rank"),
-    "scan": ("ParquetScan", "scan_parquet"),
-    "session": ("setup",),
-    "verbs": ("build", "collect", "compare", "describe", "merge", "quantiles"),
+_HOMES = {
+    "verbs.ranking": ("with_bucket", "with_rank"),
+    "spark.scan": ("ParquetScan", "scan_parquet"),
+    "spark.session": ("setup",),
+    "verbs.aggregating": ("build", "collect", "compare", "describe", "merge", "quantiles"),
 }
 
 if not TYPE_CHECKING:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name in ("functions", "plot"):
             return import_module(f"{__name__}.{name}")
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        home = next((f"spark.{home}" for home, names in _SPARK_HOMES.items() if name in names), "sketches.registry")
+        home = next((home for home, names in _HOMES.items() if name in names), "sketches.registry")
         globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
         return globals()[name]
 

@@ -19,7 +19,7 @@ import pyarrow as pa
 from sparksketch.errors import EmptySketchError, MissingDependencyError, SketchError, whole_number
 from sparksketch.items.types import MONTHS, TIME, counts_months
 from sparksketch.items.values import as_arrow, clean
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 from sparksketch.sketches.base import Sketch
 
 try:
@@ -198,7 +198,7 @@ def _scale(sketch: Sketch) -> str:
 
 
 def _has_bounds(sketch: Sketch) -> bool:
-    return not sketch._family.interpolates
+    return not sketch.spec.family.interpolates
 
 
 def _finite(items: Array) -> Array:
@@ -236,7 +236,8 @@ def _edges(sketches: list[Sketch], bins: Any) -> Any:
     low, high = items.min(), items.max()
     if dtypes == {"bigint"}:
         # Whole steps, or bins would cover unequal numbers of possible items and look ragged.
-        first, last = min(int(sketch.min) for sketch in sketches), max(int(sketch.max) for sketch in sketches)
+        ends = np.concatenate([sketch.quantile([0, 1]) for sketch in sketches]).tolist()
+        first, last = int(min(ends)), int(max(ends))
         if max(-first, last) < 2**51:
             return _whole_steps(first, last, count) - 0.5
     if items.dtype.kind == "M":

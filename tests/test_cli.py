@@ -17,7 +17,7 @@ import pytest
 import sparksketch as ss
 from sparksketch.cli import arguments, main
 from sparksketch.cli.render import render
-from sparksketch.sketches.queries import CRITERIA
+from sparksketch.families.answers import CRITERIA
 from sparksketch.sketches.registry import KINDS
 
 REQUESTS = "service,day,ms,hits\napi,10,30,1\napi,9,10,5\napi,9,20,1\n007,9,9007199254740993,1\nNA,10,-4,1\n,9,NA,1\n"

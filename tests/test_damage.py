@@ -86,7 +86,7 @@ def test_a_newer_format_says_to_upgrade():
 def test_the_size_limit_holds_both_ways(monkeypatch):
     sketch = make("kll", ["x" * 1000])
     stored = sketch.to_bytes()
-    monkeypatch.setattr("sparksketch.sketches.storage.MAX_BYTES", 1000)
+    monkeypatch.setattr("sparksketch.families.storage.MAX_BYTES", 1000)
     for attempt in (
         sketch.to_bytes,
         lambda: ss.from_bytes(stored),

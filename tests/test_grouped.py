@@ -12,13 +12,12 @@ from helpers import ITEMS, every_kind, every_type, lists, make
 import sparksketch as ss
 from sparksketch.grouped import keys
 from sparksketch.grouped.buffer import Buffer, lanes_for
-from sparksketch.grouped.build import Builder, batch_of
-from sparksketch.grouped.column import SketchColumn
-from sparksketch.grouped.loose import Loose
+from sparksketch.grouped.build import Builder
+from sparksketch.grouped.column import SketchColumn, batch_of
 from sparksketch.grouped.merge import Merger
 from sparksketch.items.types import item_type
-from sparksketch.items.values import as_arrow
-from sparksketch.ragged import Ragged
+from sparksketch.items.values import as_arrow, clean
+from sparksketch.kernels.ragged import Ragged
 
 KEYS = {
     "few": pa.array([3, None, -2, 3, 7], pa.int8()),
@@ -148,7 +147,7 @@ def test_a_bank_gives_the_bytes_of_its_sketches_taken_one_by_one(kind, weighting
         key, values, weights = grouped_data(seed)
         weights = weights * np.where(key % 2, weighting or 1, 1)
         columns = [pa.array(array) for array in (key, values, weights)[: 3 if weighting else 2]]
-        for batch in Builder(make(kind), 1, ["v"], weighting and "w", 1 << 30).run([batch_of(columns)]):
+        for batch in Builder(make(kind).spec, 1, ["v"], weighting and "w", 1 << 30).run([batch_of(columns)]):
             for k, data in zip(*(column.to_pylist() for column in batch.columns), strict=True):
                 alone = make(kind, values[key == k], weights[key == k] if weighting else None, dtype="double")
                 assert data == alone.to_bytes()
@@ -158,14 +157,16 @@ def test_a_bank_gives_the_bytes_of_its_sketches_taken_one_by_one(kind, weighting
     assert merged.encode().to_pylist() == [a.merge(b, c).to_bytes() for _, (a, b, c) in sorted(expected.items())]
 
 
-def through_loose(template, dtype, partitions):
+def through_bare(template, dtype, partitions):
     """Each key's bytes, after every partition has been built and the results merged."""
     built = [
-        out for columns in partitions for out in Builder(template, 1, ["v"], None, 1 << 30, loose=True).run([columns])
+        out
+        for columns in partitions
+        for out in Builder(template.spec, 1, ["v"], None, 1 << 30, bare=True).run([columns])
     ]
     ordered = pa.Table.from_batches(built).sort_by("c0")
-    merged = Merger(1, ["v"], 1 << 30, [Loose(template, item_type(dtype))]).run(ordered.to_batches())
-    pairs = (zip(key.to_pylist(), column.encode().to_pylist(), strict=True) for (key,), (column,) in merged)
+    merged = Merger(1, ["v"], 1 << 30, [template.spec.for_values(item_type(dtype))]).run(ordered.to_batches())
+    pairs = (zip(key.to_pylist(), column.encode().to_pylist(), strict=True) for (key,), column in merged)
     return ordered, dict(pair for some in pairs for pair in some)
 
 
@@ -174,7 +175,7 @@ def test_small_groups_travel_as_bare_items_and_are_sketched_once(kind):
     # Key 0 has only NaNs, and keys 3 and 4 are small in some partitions only.
     sizes = [(0, 1, 128, 128, 3000, 129), (0, 1, 128, 129, 2, 129), (0, 1, 128, 5, 2, 129)]
     data = [grouped_data(seed, its_sizes)[:2] for seed, its_sizes in enumerate(sizes)]
-    sent, found = through_loose(make(kind), "double", map(batch_of, data))
+    sent, found = through_bare(make(kind), "double", map(batch_of, data))
     assert [len(row) for row in sent["c1"].to_pylist()[:9]] == [2] * 3 + [2 + 8] * 3 + [2 + 8 * 128] * 3
     for k in range(6):
         parts = [values[key == k] for key, values in data]
@@ -185,8 +186,8 @@ def test_small_groups_travel_as_bare_items_and_are_sketched_once(kind):
 
 @every_type
 def test_bare_items_of_every_type(dtype):
-    values = as_arrow([*ITEMS[dtype], None]).cast(item_type(dtype).arrow)
-    _, found = through_loose(ss.KllSketch(), dtype, [batch_of([pa.array([0, 1, 0, 1, 0, 2]), values])] * 2)
+    values = item_type(dtype).to_arrow(clean(as_arrow(ITEMS[dtype]), item_type(dtype))[0]).take([0, 1, 2, 3, 4, None])
+    _, found = through_bare(ss.KllSketch(), dtype, [batch_of([pa.array([0, 1, 0, 1, 0, 2]), values])] * 2)
     expected = [ITEMS[dtype][::2] * 2, ITEMS[dtype][1::2] * 2, []]
     assert [ss.from_bytes(found[k]) for k in range(3)] == [make("kll", items, dtype=dtype) for items in expected]
 
@@ -200,12 +201,12 @@ def test_the_builder_emits_early_and_ignores_batch_boundaries():
     columns = [pa.array(random.integers(0, 3000, 30_000).astype(str).astype(object)), pa.array(random.random(30_000))]
     outputs = []
     for rows in (777, 30_000):
-        builder = Builder(make("kll"), 1, ["v"], None, 200_000)
+        builder = Builder(make("kll").spec, 1, ["v"], None, 200_000)
         early = [out for batch in rebatched(columns, rows) for out in builder.add(batch)]
         assert early and builder._held_bytes.sum() <= 100_000
         outputs.append(pa.Table.from_batches([*early, *builder.finish()]))
     assert outputs[0].equals(outputs[1])
-    assert SketchColumn.decode(outputs[0]["c1"].combine_chunks()).parts[0].bank.n.sum() == 30_000
+    assert SketchColumn.decode(outputs[0]["c1"].combine_chunks()).shelves[0].bank.n.sum() == 30_000
 
 
 @pytest.mark.parametrize("distinct", [5, 3000, 10**6])
@@ -215,13 +216,13 @@ def test_the_builder_loses_no_row_in_lanes_over_many_flushes(distinct, hot_share
     key = random.integers(0, distinct, 200_000) * (random.random(200_000) >= hot_share)
     values, outputs = random.random(len(key)), []
     for rows in (777, 200_000):
-        builder = Builder(make("kll"), 1, ["v"], None, memory)
+        builder = Builder(make("kll").spec, 1, ["v"], None, memory)
         early = [out for batch in rebatched([key, values], rows) for out in builder.add(batch)]
         assert len(builder._held) == 3 and builder._held_bytes.sum() <= memory
         outputs.append(pa.Table.from_batches([*early, *builder.finish()]))
     assert outputs[0].equals(outputs[1])
     assert distinct > 5 or len(outputs[0]) == 5  # what fits is given out once
-    ((_, _, bank),) = SketchColumn.decode(outputs[0]["c1"].combine_chunks()).parts
+    ((_, _, bank),) = SketchColumn.decode(outputs[0]["c1"].combine_chunks()).shelves
     found, highs, true_highs = outputs[0]["c0"].to_numpy(), np.zeros(distinct), np.zeros(distinct)
     np.maximum.at(highs, found, bank.high)
     np.maximum.at(true_highs, key, values)
@@ -241,7 +242,7 @@ def test_a_lane_is_charged_for_its_own_rows():
 
 
 def test_sketches_of_keys_that_have_stopped_coming_are_given_out():
-    builder, random, first_lane = Builder(make("kll"), 1, ["v"], None, 3 << 18), np.random.default_rng(0), []
+    builder, random, first_lane = Builder(make("kll").spec, 1, ["v"], None, 3 << 18), np.random.default_rng(0), []
     for key in (np.arange(60_000) % 40 * 3, np.arange(200_000) % 44 * 3 + np.arange(200_000) % 2 + 1):
         list(builder.add(batch_of([key, random.random(len(key))])))
         first_lane.append(builder._held_bytes[0])
@@ -251,8 +252,8 @@ def test_sketches_of_keys_that_have_stopped_coming_are_given_out():
 @pytest.mark.parametrize("name", KEYS)
 def test_the_merger_folds_under_any_key(name):
     columns = [KEYS[name].take([0] * 30), pa.array([make("kll", np.arange(100.0)).to_bytes()] * 30)]
-    (((key,), (merged,)),) = Merger(1, ["s"], 20_000).run([batch_of(columns)])
-    assert repr(key.to_pylist()) == repr(KEYS[name][:1].to_pylist()) and merged.parts[0].bank.n.tolist() == [3000]
+    (((key,), merged),) = Merger(1, ["s"], 20_000).run([batch_of(columns)])
+    assert repr(key.to_pylist()) == repr(KEYS[name][:1].to_pylist()) and merged.shelves[0].bank.n.tolist() == [3000]
 
 
 def test_the_merger_folds_a_huge_group_whatever_the_batches():
@@ -262,7 +263,7 @@ def test_the_merger_folds_a_huge_group_whatever_the_batches():
     for rows in (1, 13, 400):
         merged = list(Merger(1, ["s"], 200_000).run(rebatched(columns, rows)))
         assert [key for (keys_, _) in merged for key in keys_[0].to_pylist()] == [0, 1, 2]
-        results.append([data for _, (column,) in merged for data in column.encode().to_pylist()])
+        results.append([data for _, column in merged for data in column.encode().to_pylist()])
     assert results[0] == results[1] == results[2]
     assert [ss.from_bytes(data).n for data in results[0]] == [900, 117_000, 2100]
 
@@ -277,7 +278,7 @@ def test_memory_follows_the_data_not_k():
         ss.HDigest(65535),
     ):
         tracemalloc.start()
-        size = sum(out.nbytes for out in Builder(template, 1, ["v"], None, 1 << 27).run([batch]))
+        size = sum(out.nbytes for out in Builder(template.spec, 1, ["v"], None, 1 << 27).run([batch]))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert size < 20_000 * 120 and peak < 25e6

@@ -11,7 +11,7 @@ import pytest
 from helpers import ITEMS, UTC, digest_kinds, every_kind, every_type, leveled_kinds, make
 
 import sparksketch as ss
-from sparksketch.grouped.results import exactly
+from sparksketch.grouped.results import convert_exactly
 from sparksketch.items.types import item_type
 
 
@@ -198,12 +198,12 @@ def test_a_histogram_counts_extremes_that_doubles_miss():
 
 def test_a_decimal_is_given_as_a_double_up_to_15_significant_digits():
     dtype = item_type("decimal(18,6)")
-    assert exactly(dtype, np.array([2 * 10**15, 123456789012345000]), pa.float64()).to_pylist() == [
+    assert convert_exactly(dtype, np.array([2 * 10**15, 123456789012345000]), pa.float64()).to_pylist() == [
         2e9,
         123456789012.345,
     ]
     with pytest.raises(ss.SketchError, match="would alter"):
-        exactly(dtype, np.array([123456789012345600]), pa.float64())
+        convert_exactly(dtype, np.array([123456789012345600]), pa.float64())
 
 
 def test_times_of_day_in_any_unit():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from helpers import lists, true_rank
 
-from sparksketch.ragged import Ragged
-from sparksketch.sketches import binning, thinning
+from sparksketch.kernels import binning, thinning
+from sparksketch.kernels.ragged import Ragged
 
 
 def random_rows(seed, dtype):

@@ -206,7 +206,7 @@ def test_unlike_sketches_do_not_merge(kind):
     for other in set(KINDS) - {kind}:
         with pytest.raises(ss.MergeError) as error:
             sketch.merge(make(other, [3]))
-        assert str(sketch._family) in str(error.value) and str(make(other)._family) in str(error.value)
+        assert str(sketch.spec.family) in str(error.value) and str(make(other).spec.family) in str(error.value)
     with pytest.raises(ss.MergeError, match="list"):
         sketch.merge([make(kind)])
     assert sketch.to_bytes() == before

@@ -16,8 +16,8 @@ from sparksketch import functions as SF
 from sparksketch.spark import compat, udfs
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "ragged", "items", "bank", "formats", "sketches", "grouped", "parquet", "spark"]
-LAYERS += ["functions", "plot", "cli", "__main__"]
+LAYERS = ["errors", "kernels", "items", "bank", "formats", "families", "sketches", "grouped", "parquet", "plans"]
+LAYERS += ["spark", "verbs", "functions", "plot", "cli", "__main__"]
 
 
 def signature(function):
@@ -60,7 +60,7 @@ def test_imports_point_one_way():
             for top, second, *_ in (f"{name}.".split(".") for name in names):
                 if top == "sparksketch":  # only the layers above Spark may use the package's public names
                     assert (LAYERS.index(second) if second in LAYERS else LAYERS.index("functions")) <= layer, path
-                assert top != "pyspark" or LAYERS[layer] in ("spark", "functions", "cli"), path
+                assert top != "pyspark" or LAYERS[layer] in ("spark", "verbs", "functions", "cli"), path
                 assert top != "datasketches" and (top != "matplotlib" or LAYERS[layer] == "plot"), path
 
 

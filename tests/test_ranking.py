@@ -47,7 +47,7 @@ def test_rows_are_neither_sorted_nor_shuffled(spark):
 
 
 def test_too_many_sketches_are_shuffled_instead(spark, monkeypatch):
-    monkeypatch.setattr("sparksketch.spark.ranking._BROADCAST_BYTES", 10_000)
+    monkeypatch.setattr("sparksketch.spark.scoring._BROADCAST_BYTES", 10_000)
     ranked = ss.with_rank(events(spark, 20_000, groups=5000), "v", "k")
     assert "Broadcast" not in plan(ranked)
     assert rows(ranked.groupBy("rank").count()) == [(rank, 5000) for rank in (0.25, 0.5, 0.75, 1)]

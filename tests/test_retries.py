@@ -113,7 +113,7 @@ def test_every_shuffle_goes_by_keys_and_task_numbers_alone(spark, old_spark, set
         assert shuffled_by(verb(source, column, tree=True)) == [(), ("c0",)]
         in_two_stages = verb(source, column, "k", tree=True)
         assert shuffled_by(in_two_stages) == [("c0",), ("c0", "c1")]
-        branch = re.search(r"(pmod\(.*, 64\)).* AS c1#", plan(in_two_stages))[1]
+        branch = re.search(r"(pmod\(.*, 64\)).* AS \S+#", plan(in_two_stages))[1]
         assert "#" not in branch and "SPARK_PARTITION_ID()" in branch
     assert shuffled_by(ss.compare(stored, data, "v", "k")) == [("c0",), ("c0",), ("c0",), ("c2",)]
     assert shuffled_by(ss.with_rank(data, "v", "k")) == []

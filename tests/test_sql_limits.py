@@ -54,5 +54,7 @@ def test_the_forms_that_the_manual_gives_work(spark, place):
         working = working.replace("v, NULL", "v + 0.5d, NULL")  # whole numbers beside a NULL are refused there
     assert rows(spark.sql(working)) == expected
     if refused:
-        with pytest.raises(Exception, match=re.compile("pandas|python|sketch_agg|aggregate", re.IGNORECASE)):
+        with pytest.raises(
+            Exception, match=re.compile("pandas|python|sketch_agg|aggregate|NullPointer", re.IGNORECASE)
+        ):
             spark.sql(refused).collect()

@@ -16,8 +16,8 @@ from pyspark.sql import functions as F
 
 import sparksketch as ss
 from sparksketch import functions as SF
-from sparksketch.grouped import tasks
-from sparksketch.grouped.worker import settle
+from sparksketch.grouped.stages import BuildStage
+from sparksketch.grouped.worker import prepare_worker
 from sparksketch.spark import compat
 
 
@@ -77,12 +77,12 @@ def test_small_and_large_groups_side_by_side(spark, tree):
 
 def test_a_worker_leaves_its_modules_out_of_garbage_collection(spark):
     def frozen(batches):
-        list(tasks.Build(ss.KllSketch(), 0, ["id"], None, 1 << 20)(batches))
+        list(BuildStage(ss.KllSketch().spec, 0, ["id"], None, 1 << 20)(batches))
         yield pa.record_batch([[gc.get_freeze_count()]], ["count"])
 
     assert spark.range(0, 1, 1, 1).mapInArrow(frozen, "count long").first()[0] > 10_000
     before = gc.get_freeze_count()
-    settle.__wrapped__()  # but the driver is left alone
+    prepare_worker.__wrapped__()  # but the driver is left alone
     assert gc.get_freeze_count() == before
 
 

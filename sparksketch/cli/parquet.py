@@ -16,9 +16,9 @@ from sparksketch.cli.queries import Query
 from sparksketch.errors import SketchError
 from sparksketch.items.types import MAX_DIGITS
 from sparksketch.parquet.reader import opened
+from sparksketch.plans.fields import SUFFIX
 from sparksketch.spark import compat
-from sparksketch.spark.inputs import quoted
-from sparksketch.spark.verbs import SUFFIX
+from sparksketch.spark.columns import quoted
 
 _LAYOUT_FLAGS = ("encoding", "delimiter", "header_line", "footer_rows", "totals", "ragged_rows")
 _VALUE_FLAGS = ("decimal", "date_order", "null", "zero", "unit")

@@ -16,8 +16,7 @@ from sparksketch.cli.text import numbers
 from sparksketch.cli.text.lines import matching
 from sparksketch.errors import SketchError
 from sparksketch.parquet.reader import opened
-from sparksketch.spark.types import ANSWER_TYPE
-from sparksketch.spark.verbs import SUFFIX
+from sparksketch.plans.fields import ANSWER_TYPE, SUFFIX
 
 _SAMPLE = 1000  # rows of the first file, which tell whether text holds numbers
 

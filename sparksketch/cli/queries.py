@@ -16,8 +16,9 @@ import sparksketch as ss
 from sparksketch.cli import transfer
 from sparksketch.cli.render import cells
 from sparksketch.errors import SketchError
-from sparksketch.spark.inputs import Data, quoted
-from sparksketch.spark.types import ANSWER_TYPE
+from sparksketch.plans.fields import ANSWER_TYPE
+from sparksketch.spark.columns import quoted
+from sparksketch.verbs.sources import Data
 
 _PRINTABLE = (T.NumericType, T.StringType, T.BooleanType, T.DateType, T.TimestampType, T.TimestampNTZType)
 

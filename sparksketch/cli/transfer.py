@@ -10,11 +10,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from sparksketch.spark import compat
-from sparksketch.spark.inputs import by_position
+from sparksketch.spark.columns import by_position
 from sparksketch.spark.types import spark_type
 
 _GROUPS_A_TASK = 8
@@ -50,7 +51,8 @@ def stream(frame: DataFrame) -> Iterator[pa.Table]:
     """A result piece by piece, starting with an empty one. The shuffle lets all of it be computed in parallel."""
     schema = _schema(frame)
     yield schema.empty_table()
-    for row in _packed(frame).hint("rebalance").toLocalIterator():
+    # By the task's number: a rerun task may cut other batches, which must not change where its rows go.
+    for row in _packed(frame).repartition(F.spark_partition_id()).toLocalIterator():
         yield _unpack(row, schema)
 
 

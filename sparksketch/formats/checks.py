@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from sparksketch.bank import Bank
@@ -11,7 +9,14 @@ from sparksketch.errors import FormatError
 from sparksketch.formats.wire import require
 from sparksketch.items.types import ItemType
 from sparksketch.items.weights import MAX_COUNT
-from sparksketch.ragged import Array, Ragged
+from sparksketch.kernels.arrays import Array, all_of, any_of, unsigned_zeros
+from sparksketch.kernels.ragged import Ragged
+
+CONTRADICTION = "the preamble contradicts itself"
+_LEVEL_WEIGHTS = 1 << np.arange(63)
+_SAFE_LEVELS = 30  # with at most 2**32 items on each, so few cannot overflow a sum
+
+Extremes = tuple[Array, Array]
 
 
 def count(stored: Array) -> Array:
@@ -21,73 +26,75 @@ def count(stored: Array) -> Array:
     return signed
 
 
-def ordinary(items: Array) -> Array:
-    """The items with no NaN among them, and -0.0 as 0.0."""
-    if items.dtype.kind != "f" or not len(items):
-        return items
-    with np.errstate(invalid="ignore"):
-        least = items.min()
-    require(not np.isnan(least), "an item is NaN; is the item type right?")
-    return items if least > 0 else items + items.dtype.type(0)
+def refuse_nan(*arrays: Array) -> None:
+    for items in arrays:
+        require(items.dtype.kind != "f" or not any_of(np.isnan(items)), "an item is NaN; is the item type right?")
 
 
-def require_order(holds: Any, dtype: ItemType) -> None:
-    if dtype.kind == "string" and not np.all(holds):
+def require_order(holds: bool, dtype: ItemType, *items: Array) -> None:
+    """NaN is in order with nothing, so `items` are searched for one only when the order fails."""
+    if holds:
+        return
+    refuse_nan(*items)
+    if dtype.kind == "string":
         raise FormatError(
             "the strings are not in UTF-8 byte order: the sketch was sorted by another rule, "
             "which its bytes do not record, or it is damaged"
         )
-    require(holds, "items are out of order, or outside min and max; is the item type right?")
+    raise FormatError("damaged sketch: items are out of order, or outside min and max; is the item type right?")
 
 
-def require_within(rows: Ragged, low: Array, high: Array, dtype: ItemType) -> None:
-    """Of sorted rows."""
-    if len(rows.values):
-        first, last = rows.ends(dtype.blank)
-        require_order((rows.counts == 0) | ((low <= first) & (last <= high)), dtype)
+def _extremes(dtype: ItemType, items: Ragged, stored: Extremes | None) -> tuple[Ragged, Array, Array, Array]:
+    """The items and extremes with no NaN and no -0.0, and the mask of sketches that retain both extremes."""
+    with np.errstate(invalid="ignore"):  # a signalling NaN
+        least, most = items.reduce(np.minimum, dtype.blank), items.reduce(np.maximum, dtype.blank)
+        low, high = stored or (least, most)
+        require_order(all_of((low <= least) & (most <= high)), dtype, low, high, least)
+    if items.values.dtype.kind == "f" and any_of(low <= 0):
+        items, low, high = items.like(unsigned_zeros(items.values)), unsigned_zeros(low), unsigned_zeros(high)
+    return items, low, high, (low == least) & (high == most)
 
 
 def leveled(
     dtype: ItemType,
-    k: Array,
+    k: int,
     n: Array,
-    extremes: tuple[Array, Array, Array],
-    levels: list[Ragged],
+    items: Ragged,
+    sizes: Array,
+    extremes: Extremes | None = None,
     extra: dict[str, Array] | None = None,
 ) -> Bank:
-    """A checked bank of a family with levels.
-
-    `extremes` is min, max and the mask of images that store them; for the others level 0 gives them.
-    """
-    levels = [level.like(ordinary(level.values)) for level in levels]
-    if not levels[0].is_sorted():  # some writers set the "sorted" flag wrongly, so it is not consulted
-        levels[0] = levels[0].sorted()
-    sizes = np.array([level.counts for level in levels]).T
-    rough = sizes @ 2.0 ** np.arange(len(levels))
-    exact = (sizes << np.arange(len(levels))).sum(axis=1)
-    require((rough < 1.5 * MAX_COUNT) & (exact == n), "the weights do not sum to n")
-    low, high, stored = extremes
-    first, last = levels[0].ends(dtype.blank)
-    low, high = np.where(stored, ordinary(low), first), np.where(stored, ordinary(high), last)
-    require_order(all(level.is_sorted() for level in levels[1:]), dtype)
-    for level in levels:
-        require_within(level, low, high, dtype)
+    """A checked bank of a family with levels. Where an image stores no `extremes`, its items give them."""
+    items, low, high, has_extremes = _extremes(dtype, items, extremes)
+    height = sizes.shape[1]
+    require(sizes @ _LEVEL_WEIGHTS[:height] == n, "the weights do not sum to n")
+    if height > _SAFE_LEVELS:
+        require(sizes @ 2.0 ** np.arange(height) < 1.5 * MAX_COUNT, "the weights do not sum to n")
+    levels = Ragged(items.values, sizes.ravel())
+    if not levels.is_sorted():  # level 0 need not be. Some writers set the "sorted" flag wrongly, so it is not read
+        upper = np.arange(len(levels)) % height > 0
+        require_order(levels.only(upper).is_sorted(), dtype)
+        items = items.like(levels.sorted(~upper).values)
     whole = sizes[:, 0] == n
-    require_order(~whole | ((low == first) & (high == last)), dtype)
+    require_order(not any_of(whole & ~has_extremes), dtype)
     if dtype.storage.kind == "i":
         require((low >= dtype.limits[0]) & (high <= dtype.limits[1]), f"an item does not fit in {dtype}")
-    return Bank(dtype, k, n, np.zeros(len(n)), whole, low, high, levels, extra=extra or {})
+    return Bank(dtype, np.full(len(n), k), n, np.zeros(len(n)), whole, low, high, items, sizes, extra=extra or {})
 
 
-def digest(dtype: ItemType, k: Array, low: Array, high: Array, values: Ragged, weights: Array) -> Bank:
+def digest(dtype: ItemType, k: Array, values: Ragged, weights: Array, extremes: Extremes | None = None) -> Bank:
     """A checked bank of digests."""
-    values, low, high = values.like(ordinary(values.values)), ordinary(low), ordinary(high)
+    values, low, high, has_extremes = _extremes(dtype, values, extremes)
     require_order(values.is_sorted(), dtype)
-    require_within(values, low, high, dtype)
     require(weights > 0, "a weight is not positive")
     counts = values.like(weights)
-    require(counts.cumsum() > 0, "the weights sum past the limit of 2**63 - 1")
+    if weights.max(initial=0) > MAX_COUNT // max(len(weights), 1):
+        require(counts.cumsum() > 0, "the weights sum past the limit of 2**63 - 1")
     n = counts.sums()
-    first, last = values.ends(0)
-    exact = (n == values.counts) & (first == low) & (last == high)
-    return Bank(dtype, k, n, np.zeros(len(n)), exact, low, high, [values], counts)
+    exact = (n == values.counts) & has_extremes
+    return Bank(dtype, k, n, np.zeros(len(n)), exact, low, high, values, values.counts[:, None], weights)
+
+
+def few_items(dtype: ItemType, k: int, items: Ragged) -> Bank:
+    """A checked bank of sketches with one level, whose images hold nothing but its items."""
+    return leveled(dtype, k, items.counts, items, items.counts[:, None])

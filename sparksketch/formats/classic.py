@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
+import struct
+
 import numpy as np
 
 from sparksketch.bank import Bank
 from sparksketch.formats import checks
-from sparksketch.formats.wire import Reader, pack, pack_one, records, require
+from sparksketch.formats.cursors import Cursors
+from sparksketch.formats.wire import pack, pack_one, records, require
 from sparksketch.items.types import ItemType
-from sparksketch.ragged import Array, Ragged
+from sparksketch.kernels.arrays import Array
+from sparksketch.kernels.ragged import Ragged
 
 FAMILY = 8
 MIN_K, MAX_K = 2, 32768
 _READ_ONLY, _EMPTY, _COMPACT, _SORTED = 0x02, 0x04, 0x08, 0x10
 _HEAD = np.dtype([("words", "u1"), ("version", "u1"), ("family", "u1"), ("flags", "u1"), ("k", "<u2"), ("", "<u2")])
+PREAMBLE = struct.Struct("<BBBBH")  # the head up to k
+_N = np.dtype("<u8")
 
 
-def level_sizes(k: Array, n: Array) -> list[Array]:
+def level_sizes(k: Array | int, n: Array) -> Array:
     """The shape that k and n dictate: n mod 2k items on level 0, then k for each set bit of n // 2k."""
     pattern, base = np.divmod(n, 2 * k)
-    return [base, *(k * (pattern >> bit & 1) for bit in range(int(pattern.max(initial=0)).bit_length()))]
+    bits = np.arange(int(pattern.max(initial=0)).bit_length())[:, None]
+    return np.concatenate([base[None, :], k * (pattern >> bits & 1)]).T
 
 
 def write(bank: Bank) -> list[Ragged]:
@@ -29,31 +36,40 @@ def write(bank: Bank) -> list[Ragged]:
     return [
         pack_one(head),
         *(pack_one(field, filled) for field in (bank.n, bank.low, bank.high)),
-        *map(pack, bank.levels),
+        pack(bank.items),
     ]
 
 
-def read(reader: Reader, dtype: ItemType) -> Bank:
-    head = reader.one(_HEAD)
-    k, version, flags = head["k"].astype(np.int64), head["version"], head["flags"]
-    require(head["family"] == FAMILY, "the image is not a classic quantiles sketch")
-    require((version >= 1) & (version <= 3), "unknown classic serial version")
-    require((k >= MIN_K) & (k & (k - 1) == 0), "k is not a power of two")
-    filled = (flags & _EMPTY) == 0
-    require(~filled | (head["words"] == np.where(version == 1, 5, 2)), "the preamble contradicts itself")
-    # Only Java's sketch of doubles has the loose form, in which unoccupied slots are stored too.
-    loose = filled & (version != 2) & ((flags & (_COMPACT | _READ_ONLY)) == 0)
-    require(dtype.storage == "<f8" or not loose.any(), "the image holds doubles; is the item type right?")
+def read(preamble: bytes, cursors: Cursors, dtype: ItemType) -> Bank:
+    words, version, family, flags, k = PREAMBLE.unpack(preamble)
+    require(family == FAMILY, "the image is not a classic quantiles sketch")
+    require(1 <= version <= 3, "unknown classic serial version")
+    require(k >= MIN_K and k.bit_count() == 1, "k is not a power of two")
+    cursors.skip(2)
+    if flags & _EMPTY:
+        return checks.few_items(dtype, k, Ragged.empty(len(cursors), dtype.storage))
+    require(words == (5 if version == 1 else 2), checks.CONTRADICTION)
+    # Only Java's sketch of doubles has the form in which unoccupied slots are stored too.
+    has_gaps = version != 2 and not flags & (_COMPACT | _READ_ONLY)
+    require(not has_gaps or dtype.storage == "<f8", "the image holds doubles; is the item type right?")
 
-    n = checks.count(reader.one("<u8", filled))
-    require(filled == (n > 0), "the preamble contradicts itself")
-    low, high = reader.one(dtype.storage, filled), reader.one(dtype.storage, filled)
-    reader.skip(8 * (filled & (version == 1)))
+    n = checks.count(cursors.one(_N))
+    require(n > 0, checks.CONTRADICTION)
+    extremes = cursors.one(dtype.storage), cursors.one(dtype.storage)
+    cursors.skip(8 if version == 1 else 0)
+    sizes = level_sizes(k, n)
+    if has_gaps:
+        items = _read_between_gaps(cursors, k, n, sizes, dtype)
+    else:
+        items = cursors.items(sizes.sum(axis=1), dtype.storage)
+        cursors.finish()
+    return checks.leveled(dtype, k, n, items, sizes, extremes)
+
+
+def _read_between_gaps(cursors: Cursors, k: int, n: Array, sizes: Array, dtype: ItemType) -> Ragged:
     levels = []
-    for h, counts in enumerate(level_sizes(k, n)):
-        levels.append(reader.items(counts, dtype.storage))
-        more_follow = n >> h >= 2 * k
-        reader.skip(8 * (k * (2 if h == 0 else 1) - counts) * (loose & more_follow))
-    reader.skip(reader.left * (loose | ~filled))
-    reader.finish()
-    return checks.leveled(dtype, k, n, (low, high, filled), levels)
+    for h, counts in enumerate(sizes.T):
+        levels.append(cursors.items(counts, dtype.storage))
+        slots, more_follow = 2 * k if h == 0 else k, n >> h >= 2 * k
+        cursors.skip(np.where(more_follow, (slots - counts) * dtype.storage.itemsize, 0))
+    return Ragged.join_all(levels)

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from sparksketch.bank import Bank
 from sparksketch.errors import FormatError
-from sparksketch.formats.wire import Reader, pack_one, records, require
+from sparksketch.formats.wire import pack_one, records, require
 from sparksketch.items.types import MAX_DIGITS, UNTYPED, ItemType
 from sparksketch.items.weights import unit_exponent
-from sparksketch.ragged import Array, Ragged
+from sparksketch.kernels.arrays import Array, any_of
+from sparksketch.kernels.ragged import Ragged
 
 MAGIC = b"SK"
 VERSION = 1
@@ -27,6 +28,8 @@ LAYOUT = np.dtype(
         ("total", "<f8"),
     ]
 )
+KIND_BYTES = 7  # those up to the flags, which are the same for all sketches of one family and item type
+FACTS = np.dtype([("flags", "u1"), ("total", "<f8")])
 _EXACT = 0x01
 # A type's place here is its stored code: append only.
 _TYPES = (
@@ -52,47 +55,40 @@ def write(family: int, bank: Bank) -> Ragged:
     )
 
 
-def read(reader: Reader) -> Array:
-    """Read and check the envelopes."""
-    if (reader.fork().one("S2") != MAGIC).any():
+@lru_cache(maxsize=256)
+def read_kind(kind: bytes) -> tuple[int, ItemType]:
+    """The family's code and the item type, from the first `KIND_BYTES`."""
+    if not kind.startswith(MAGIC):
         raise FormatError(
             "these bytes are not a sparksketch sketch. Read a bare Apache DataSketches image with "
             "from_datasketches, or in Spark with sketch_from_datasketches"
         )
-    heads = reader.one(LAYOUT)
-    if (heads["version"] > VERSION).any():
+    version, family, code, precision, scale = kind[len(MAGIC) :]
+    if version > VERSION:
         raise FormatError(
-            f"the sketch has format version {heads['version'].max()}, and this release reads up to "
+            f"the sketch has format version {version}, and this release reads up to "
             f"version {VERSION}: upgrade sparksketch"
         )
-    require(heads["version"] > 0, "format version 0")
-    require(heads["flags"] <= _EXACT, "unknown flags")
-    with np.errstate(invalid="ignore"):
-        require(np.isfinite(heads["total"]) & ~np.signbit(heads["total"]), "the total weight is invalid")
-    return heads
-
-
-def kinds(heads: Array) -> Array:
-    """One number for each envelope's family, item type, precision and scale."""
-    return np.ndarray(len(heads), "<u4", heads, offset=3, strides=LAYOUT.itemsize) if len(heads) else heads["type"]
-
-
-def item_type(head: np.void) -> ItemType:
-    if head["type"] >= len(_TYPES):
-        raise FormatError(f"unknown item type {head['type']}: the sketch is damaged, or upgrade sparksketch")
-    dtype = ItemType(_TYPES[head["type"]], int(head["precision"]), int(head["scale"]))
+    require(version > 0, "format version 0")
+    if code >= len(_TYPES):
+        raise FormatError(f"unknown item type {code}: the sketch is damaged, or upgrade sparksketch")
+    dtype = ItemType(_TYPES[code], precision, scale)
     if dtype.kind == "decimal":
-        require(1 <= dtype.precision <= MAX_DIGITS and dtype.scale <= dtype.precision, f"{dtype} is invalid")
+        require(1 <= precision <= MAX_DIGITS and scale <= precision, f"{dtype} is invalid")
     else:
-        require(dtype.precision == dtype.scale == 0, f"{dtype} has a precision or scale")
-    return dtype
+        require(precision == scale == 0, f"{dtype} has a precision or scale")
+    return family, dtype
 
 
-def apply(heads: Array, bank: Bank) -> Bank:
-    """The bank that was read from the payloads, with what their envelopes add."""
-    total = heads["total"].copy()
-    require(bank.dtype != UNTYPED or not bank.n.any(), "it has items but no item type")
-    if total.any():
+def add_facts(bank: Bank, facts: Array) -> None:
+    """Complete a bank that was just read from payloads, with the `FACTS` of their envelopes."""
+    flags, total = facts["flags"], facts["total"].copy()
+    require(flags <= _EXACT, "unknown flags")
+    require(bank.dtype.kind != UNTYPED.kind or not any_of(bank.n), "it has items but no item type")
+    if any_of(total.view(np.int64)):
+        with np.errstate(invalid="ignore"):
+            require(np.isfinite(total) & ~np.signbit(total), "the total weight is invalid")
         counts = np.ldexp(total, -unit_exponent(total))
         require((total == 0) | (np.abs(counts - bank.n) < counts / 8), "the total weight and the count differ")
-    return replace(bank, total=total, exact=(heads["flags"] == _EXACT) | (bank.n == 0))
+    bank.total = total
+    bank.exact = (flags == _EXACT) | (bank.n == 0)

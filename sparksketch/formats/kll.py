@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import struct
 from functools import lru_cache
 
 import numpy as np
 
 from sparksketch.bank import Bank
 from sparksketch.formats import checks
-from sparksketch.formats.wire import Reader, pack, pack_one, records, require
+from sparksketch.formats.cursors import Cursors
+from sparksketch.formats.wire import pack, pack_one, records, require
 from sparksketch.items.types import ItemType
-from sparksketch.ragged import Array, Ragged
+from sparksketch.kernels.arrays import Array, all_of, any_of
+from sparksketch.kernels.ragged import Ragged
 
 FAMILY = 15
 MIN_K, MAX_K = 8, 65535
@@ -20,11 +23,15 @@ _EMPTY, _SORTED, _SINGLE = 0x01, 0x02, 0x04
 _HEAD = np.dtype(
     [("words", "u1"), ("version", "u1"), ("family", "u1"), ("flags", "u1"), ("k", "<u2"), ("m", "u1"), ("", "u1")]
 )
+PREAMBLE = struct.Struct("<BBBBHB")  # the head, without its unused byte
+_OFFSET = np.dtype("<u4")
 _BODY = np.dtype([("n", "<u8"), ("min_k", "<u2"), ("levels", "u1"), ("", "u1")])
 
 
 @lru_cache(maxsize=256)
 def _capacities(k: int, m: int) -> Array:
+    """By depth, the capacity of a level, and that of all levels from the top down to it."""
+
     def shrink(size: int, depth: int) -> int:
         return ((2 * size << depth) // 3**depth + 1) // 2
 
@@ -36,19 +43,17 @@ def _capacities(k: int, m: int) -> Array:
 class Capacities:
     """Level capacities, k * (2/3)**depth. They belong to the format: offsets are counted back from their sum."""
 
-    def __init__(self, k: Array, m: Array | int = _MIN_WIDTH) -> None:
-        keys = k * 16 + m
-        if (keys == keys[:1]).all():
-            distinct, self._table = keys[:1], np.zeros(len(k), np.int64)
-        else:
-            distinct, self._table = np.unique(keys, return_inverse=True)
-        self._tables = np.array([_capacities(*divmod(int(key), 16)) for key in distinct]).reshape(-1, 2, MAX_LEVELS)
+    def __init__(self, k: Array) -> None:
+        distinct, table = (k[:1], 0) if all_of(k == k[:1]) else np.unique(k, return_inverse=True)
+        tables = [_capacities(one, _MIN_WIDTH) for one in distinct.tolist()]
+        self._widths, self._totals = tables[0] if len(tables) == 1 else np.concatenate(tables, axis=1)
+        self._before = table * MAX_LEVELS - 1  # the place in those before each sketch's own table
 
     def of_level(self, level: int, heights: Array) -> Array:
-        return self._tables[self._table, 0, np.maximum(heights - 1 - level, 0)]
+        return self._widths[np.maximum(heights - level, 1) + self._before]
 
     def total(self, heights: Array) -> Array:
-        return self._tables[self._table, 1, heights - 1]
+        return self._totals[heights + self._before]
 
 
 def write(bank: Bank) -> list[Ragged]:
@@ -59,15 +64,15 @@ def write(bank: Bank) -> list[Ragged]:
     )
     body = records(_BODY, len(bank), n=bank.n, min_k=min_k(bank), levels=heights)
     from_here_up = bank.sizes[:, ::-1].cumsum(axis=1)[:, ::-1]
-    offsets = (Capacities(bank.k).total(heights)[:, None] - from_here_up).astype("<u4")
-    stored = np.arange(len(bank.levels)) < (heights * full)[:, None]
+    offsets = (Capacities(bank.k).total(heights)[:, None] - from_here_up).astype(_OFFSET)
+    stored = np.arange(bank.sizes.shape[1]) < (heights * full)[:, None]
     return [
         pack_one(head),
         pack_one(body, full),
         pack(Ragged(offsets[stored], heights * full)),
         pack_one(bank.low, full),
         pack_one(bank.high, full),
-        *map(pack, bank.levels),
+        pack(bank.items),
     ]
 
 
@@ -76,39 +81,50 @@ def min_k(bank: Bank) -> Array:
     return bank.k - bank.extra["k_lost"][:, 0] if "k_lost" in bank.extra else bank.k
 
 
-def read(reader: Reader, dtype: ItemType) -> Bank:
-    head = reader.one(_HEAD)
-    k, m, version = head["k"].astype(np.int64), head["m"], head["version"]
-    require(head["family"] == FAMILY, "the image is not KLL")
-    require((version >= 1) & (version <= 3), "unknown KLL serial version")
+def read(preamble: bytes, cursors: Cursors, dtype: ItemType) -> Bank:
+    words, version, family, flags, k, m = PREAMBLE.unpack(preamble)
+    require(family == FAMILY, "the image is not KLL")
+    require(1 <= version <= 3, "unknown KLL serial version")
     require(k >= MIN_K, f"k is below {MIN_K}")
-    require((m >= 2) & (m <= _MIN_WIDTH) & (m % 2 == 0), "the smallest level capacity is invalid")
-    full, updatable = head["words"] == 5, version == 3
-    single, empty = version == 2, (head["flags"] & _EMPTY) > 0
-    short = (head["words"] == 2) & ~updatable & (single != empty)
-    require(short | (full & ~single & (updatable | ~empty)), "the preamble contradicts itself")
+    require(m in (2, 4, 6, _MIN_WIDTH), "the smallest level capacity is invalid")
+    single, updatable, empty = version == 2, version == 3, bool(flags & _EMPTY)
+    cursors.skip(1)
+    if words == 2:
+        require(not updatable and single != empty, checks.CONTRADICTION)
+        items = cursors.items(np.full(len(cursors), int(single)), dtype.storage)
+        cursors.finish()
+        return checks.few_items(dtype, k, items)
+    require(words == 5 and not single and (updatable or not empty), checks.CONTRADICTION)
 
-    body = reader.one(_BODY, full)
-    n = np.where(full, checks.count(body["n"]), single)
-    heights = np.where(full, body["levels"], 1).astype(np.int64)
-    require((heights >= 1) & (heights <= MAX_LEVELS), f"the number of levels is not 1 to {MAX_LEVELS}")
-    lost = (k - body["min_k"]) * full
-    require((lost >= 0) & (k - lost >= MIN_K), "min_k is invalid")
+    body = cursors.one(_BODY)
+    n, heights, lost = checks.count(body["n"]), body["levels"].astype(np.int64), k - body["min_k"].astype(np.int64)
+    has_lost = any_of(lost)
+    require(not has_lost or (lost >= 0) & (lost <= k - MIN_K), "min_k is invalid")
+    require(updatable or n > 0, checks.CONTRADICTION)
+    free, sizes = _read_offsets(cursors, heights, _capacities(k, m)[1], closed=updatable)
+    top_size = sizes[np.arange(len(n)), heights - 1]
+    require(all_of(top_size) or (top_size > 0) | ((n == 0) & (heights == 1)), "the top level is empty")
 
-    capacity = Capacities(k, m).total(heights)
-    offsets = capacity[:, None].repeat(heights.max(initial=1) + 1, axis=1)
-    stored = (heights + updatable) * full
-    offsets[np.arange(offsets.shape[1]) < stored[:, None]] = reader.items(stored, "<u4").values
-    offsets[:, 0] -= single
+    low, high = cursors.one(dtype.storage), cursors.one(dtype.storage)
+    if updatable:
+        cursors.items(free, dtype.storage)
+        low, high = (np.where(n > 0, end, np.array(dtype.blank, dtype.storage)) for end in (low, high))
+    items = cursors.items(sizes.sum(axis=1), dtype.storage)
+    cursors.finish()
+    return checks.leveled(dtype, k, n, items, sizes, (low, high), {"k_lost": lost[:, None]} if has_lost else {})
+
+
+def _read_offsets(cursors: Cursors, heights: Array, totals: Array, *, closed: bool) -> tuple[Array, Array]:
+    """The free slots under level 0, and the size of each level. Only the updatable form stores the closing offset."""
+    tallest = int(heights.max())
+    require(all_of(heights) and tallest <= MAX_LEVELS, f"the number of levels is not 1 to {MAX_LEVELS}")
+    capacity = totals[heights - 1][:, None]
+    stored = cursors.items(heights + closed, _OFFSET)
+    offsets = stored.like(stored.values.astype(np.int64)).as_matrix(tallest + closed, capacity)
+    if closed:
+        require(stored.ends(0)[1] == capacity[:, 0], "the level offsets are invalid")
+    else:
+        offsets = np.concatenate([offsets, capacity], axis=1)
     sizes = offsets[:, 1:] - offsets[:, :-1]
-    rows = np.arange(len(k))
-    require((sizes >= 0).all(axis=1) & (offsets[rows, heights] == capacity), "the level offsets are invalid")
-    require((sizes[rows, heights - 1] > 0) | ((n == 0) & (heights == 1)), "the top level is empty")
-    require(~full | updatable | (n > 0), "the preamble contradicts itself")
-
-    low, high = reader.one(dtype.storage, full), reader.one(dtype.storage, full)
-    reader.items(offsets[:, 0] * updatable, dtype.storage)  # free slots
-    levels = [reader.items(counts, dtype.storage) for counts in sizes.T.copy()]
-    reader.finish()
-    extra = {"k_lost": lost[:, None]} if lost.any() else {}
-    return checks.leveled(dtype, k, n, (low, high, full & (n > 0)), levels, extra)
+    require(sizes >= 0, "the level offsets are invalid")
+    return offsets[:, 0], sizes

@@ -5,13 +5,17 @@ A bank keeps three numbers for each level in `extra`: `compactions`, `section_si
 
 from __future__ import annotations
 
+import struct
+
 import numpy as np
 
 from sparksketch.bank import Bank
 from sparksketch.formats import checks
-from sparksketch.formats.wire import Reader, pack, pack_one, records, require
+from sparksketch.formats.cursors import Cursors
+from sparksketch.formats.wire import join, pack, pack_one, records, require
 from sparksketch.items.types import ItemType
-from sparksketch.ragged import Array, Ragged
+from sparksketch.kernels.arrays import Array, all_of, any_of
+from sparksketch.kernels.ragged import Ragged
 
 FAMILY = 17
 MIN_K, MAX_K = 4, 1024
@@ -30,6 +34,9 @@ _HEAD = np.dtype(
         ("raw", "u1"),
     ]
 )
+PREAMBLE = struct.Struct("<BBBBH")  # the head up to k
+_COUNTS = np.dtype([("levels", "u1"), ("raw", "u1")])
+_N, _BYTE = np.dtype("<u8"), np.dtype("u1")
 _LEVEL = np.dtype(
     [
         ("compactions", "<u8"),
@@ -43,8 +50,8 @@ _LEVEL = np.dtype(
 _KEPT = ("compactions", "section_size", "sections")
 
 
-def favours_high_ranks(reader: Reader) -> Array:
-    return (reader.one(_HEAD)["flags"] & _HIGH_RANKS) > 0
+def favours_high_ranks(preamble: bytes) -> bool:
+    return bool(preamble[3] & _HIGH_RANKS)
 
 
 def write(bank: Bank, high_ranks: bool) -> list[Ragged]:
@@ -56,45 +63,67 @@ def write(bank: Bank, high_ranks: bool) -> list[Ragged]:
         _HEAD, rows, words=words, version=1, family=FAMILY, flags=flags, k=bank.k, levels=heights, raw=bank.n * raw
     )
     pieces = [pack_one(head), *(pack_one(field, estimating) for field in (bank.n, bank.low, bank.high))]
-    for h, level in enumerate(bank.levels):
-        recorded = ~raw & (h < heights)
-        if recorded.any():
-            kept = {name: bank.extra[name][:, h] for name in _KEPT}
-            pieces.append(pack_one(records(_LEVEL, rows, level=h, count=level.counts, **kept), recorded))
-        pieces.append(pack(level))
-    return pieces
+    width = bank.sizes.shape[1]
+    recorded = np.arange(width) < (heights * ~raw)[:, None]
+    if not any_of(recorded):
+        return [*pieces, pack(bank.items)]
+    level_records = np.zeros((rows, width), _LEVEL)
+    level_records["level"], level_records["count"] = np.arange(width), bank.sizes
+    for name in _KEPT:
+        kept = bank.extra[name][:, :width]
+        level_records[name][:, : kept.shape[1]] = kept
+    levels = join([pack_one(level_records.ravel(), recorded.ravel()), pack(bank.levels)])
+    return [*pieces, levels.pool(np.full(rows, width))]
 
 
-def read(reader: Reader, dtype: ItemType) -> Bank:
-    head = reader.one(_HEAD)
-    k, flags, heights = head["k"].astype(np.int64), head["flags"], head["levels"]
-    require(head["family"] == FAMILY, "the image is not REQ")
-    require(head["version"] == 1, "unknown REQ serial version")
-    require((k >= MIN_K) & (k <= MAX_K) & (k % 2 == 0), f"k is not an even number from {MIN_K} to {MAX_K}")
-    require(heights <= MAX_LEVELS, f"more than {MAX_LEVELS} levels")
-    empty, estimating = (flags & _EMPTY) > 0, heights > 1
-    raw = ((flags & _RAW) > 0) & ~empty
-    consistent = (head["words"] == 2 + 2 * estimating) & (empty == (heights == 0))
-    require(consistent & (~raw | (~estimating & (head["raw"] <= _MOST_RAW))), "the preamble contradicts itself")
+def read(preamble: bytes, cursors: Cursors, dtype: ItemType) -> Bank:
+    words, version, family, flags, k = PREAMBLE.unpack(preamble)
+    require(family == FAMILY, "the image is not REQ")
+    require(version == 1, "unknown REQ serial version")
+    require(MIN_K <= k <= MAX_K and k % 2 == 0, f"k is not an even number from {MIN_K} to {MAX_K}")
+    counts = cursors.one(_COUNTS)
+    heights = counts["levels"]
+    if flags & (_EMPTY | _RAW):
+        empty = bool(flags & _EMPTY)
+        require(words == 2 and heights == (not empty), checks.CONTRADICTION)
+        require(empty or (counts["raw"] > 0) & (counts["raw"] <= _MOST_RAW), checks.CONTRADICTION)
+        return checks.few_items(dtype, k, _read_raw(cursors, counts["raw"].astype(np.int64) * (not empty), dtype))
+    if words == 2:
+        require(heights == 1, checks.CONTRADICTION)
+        items, sizes, extra = _read_levels(cursors, heights, dtype)
+        return checks.leveled(dtype, k, items.counts, items, sizes, None, extra)
+    require(words == 4 and heights > 1, checks.CONTRADICTION)
+    n = checks.count(cursors.one(_N))
+    require(n > _MOST_RAW, checks.CONTRADICTION)
+    extremes = cursors.one(dtype.storage), cursors.one(dtype.storage)
+    items, sizes, extra = _read_levels(cursors, heights, dtype)
+    return checks.leveled(dtype, k, n, items, sizes, extremes, extra)
 
-    n = checks.count(reader.one("<u8", estimating))
-    low, high = reader.one(dtype.storage, estimating), reader.one(dtype.storage, estimating)
-    levels, found = [], []
-    for h in range(heights.max(initial=1)):
-        recorded = ~raw & (h < heights)
-        record = reader.one(_LEVEL, recorded)
-        size = record["section_size"]
-        with np.errstate(invalid="ignore"):
-            valid = (record["level"] == h) & (record["sections"] >= FIRST_SECTIONS) & (size >= 2) & (size <= MAX_K)
-        require(~recorded | valid, "a level's record is invalid; is the item type right?")
-        require(~recorded | (record["count"] > 0) | (h + 1 < heights), "the top level is empty")
-        levels.append(reader.items(np.where(raw, head["raw"] * (h == 0), record["count"]), dtype.storage))
-        found.append(record)
+
+def _read_raw(cursors: Cursors, counts: Array, dtype: ItemType) -> Ragged:
+    items = cursors.items(counts, dtype.storage)
     # DataSketches' C++ pads an image of 2 to 4 items with the room for one record.
-    padded = raw & (head["raw"] > 1) & (reader.left == _LEVEL.itemsize)
-    require(not reader.items(padded * _LEVEL.itemsize, np.uint8).values.any(), "bytes are left over at the end")
-    reader.finish()
-    n = np.where(estimating, n, levels[0].counts)
-    require(((n == 0) == empty) & (~estimating | (n > _MOST_RAW)), "the preamble contradicts itself")
-    extra = {name: np.stack([record[name] for record in found], axis=1) for name in _KEPT}
-    return checks.leveled(dtype, k, n, (low, high, estimating), levels, extra)
+    padded = (counts > 1) & (cursors.left == _LEVEL.itemsize)
+    require(not any_of(cursors.items(padded * _LEVEL.itemsize, _BYTE).values), "bytes are left over at the end")
+    cursors.finish()
+    return items
+
+
+def _read_levels(cursors: Cursors, heights: Array, dtype: ItemType) -> tuple[Ragged, Array, dict[str, Array]]:
+    """The items, the size of each level, and the bank's `extra`. A record gives the place of the next one."""
+    tallest = int(heights.max())
+    require(tallest <= MAX_LEVELS, f"more than {MAX_LEVELS} levels")
+    numbers = np.arange(tallest)[:, None]
+    recorded = numbers < heights
+    found, levels = np.empty(recorded.shape, _LEVEL), []
+    counts, level_numbers = found["count"], found["level"]
+    for h in range(tallest):
+        found[h] = cursors.one(_LEVEL, recorded[h])
+        levels.append(cursors.items(counts[h], dtype.storage))
+    cursors.finish()
+    size = found["section_size"]
+    with np.errstate(invalid="ignore"):
+        valid = (level_numbers == numbers) & (found["sections"] >= FIRST_SECTIONS) & (size >= 2) & (size <= MAX_K)
+    require(valid == recorded, "a level's record is invalid; is the item type right?")
+    require(all_of(counts[heights - 1, np.arange(len(heights))]), "the top level is empty")
+    return Ragged.join_all(levels), counts.T.astype(np.int64), {name: found[name].T for name in _KEPT}

@@ -16,7 +16,7 @@ from sparksketch.bank import STRING_OVERHEAD
 from sparksketch.grouped.column import TEXT, byte_lengths, list_lengths
 from sparksketch.grouped.keys import hashes, stable_order
 from sparksketch.items.values import as_arrow
-from sparksketch.ragged import Array, offsets_of
+from sparksketch.kernels.arrays import Array, offsets_of
 
 # Primes, so that round keys spread evenly, and the integers in a lane lie a fixed step apart.
 _LANES = (1, 3, 11, 31, 61, 127, 251)

@@ -2,57 +2,63 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from sparksketch.bank import Bank
-from sparksketch.errors import blaming
+from sparksketch.errors import error_context
+from sparksketch.families import storage
+from sparksketch.families.spec import Spec
 from sparksketch.formats import wire
+from sparksketch.grouped.bare import MOST_BARE_ITEMS, encode_bare
 from sparksketch.grouped.buffer import Buffer, lanes_for, row_costs
-from sparksketch.grouped.column import SLAB_BYTES
-from sparksketch.grouped.keys import group, plain
-from sparksketch.grouped.loose import MOST_ITEMS, as_bare_items
-from sparksketch.items.types import UNTYPED, ItemType, type_of_arrow
+from sparksketch.grouped.bundles import bundles, work_on
+from sparksketch.grouped.column import SLAB_BYTES, batch_of, split_evenly
+from sparksketch.grouped.keys import group, normalized
+from sparksketch.items.types import ItemType, type_of_arrow
 from sparksketch.items.values import as_arrow, clean
-from sparksketch.items.weights import clean_weights, counted
-from sparksketch.ragged import Array, Ragged, offsets_of, slabs
-from sparksketch.sketches import storage
-from sparksketch.sketches.base import Sketch
+from sparksketch.items.weights import clean_weights, drop_uncounted
+from sparksketch.kernels.arrays import Array, offsets_of, slabs
+from sparksketch.kernels.ragged import Ragged
+
+R = TypeVar("R")
 
 DEFAULT_MEMORY = 160 << 20
+_SLAB_ITEMS = SLAB_BYTES // 8
 
 
-def item_type_for(template: Sketch, source: ItemType) -> ItemType:
-    """The type that a sketch made from `template` gives to values of `source`."""
-    dtype = source if template._bank.dtype == UNTYPED else template._bank.dtype
-    template._family.kept_type(dtype)
-    return dtype
+class CleanColumn:
+    """A column's values, cleaned once and then handed out a few groups at a time."""
 
-
-class Values:
-    """A column's values, cleaned once and then sketched a few groups at a time."""
-
-    def __init__(self, template: Sketch, values: pa.Array, weights: Array | None) -> None:
-        self._template, self._weights = template, weights
-        self._dtype = item_type_for(template, type_of_arrow(values.type))
-        self._items, self._present = clean(values, self._dtype)
+    def __init__(self, spec: Spec, values: pa.Array, weights: Array | None) -> None:
+        self.spec = spec.for_values(type_of_arrow(values.type))
+        self._items, self._present = clean(values, self.spec.dtype)
+        self._weights = weights
 
     def items(self, rows: Array | slice, sizes: Array) -> tuple[Ragged, Array | None]:
         """The items among the first sizes[0] of `rows`, the next sizes[1], and so on; and their weights."""
         present, weights = (None if array is None else array[rows] for array in (self._present, self._weights))
-        items, weights, mask = counted(self._items[rows], present, weights)
+        items, weights, mask = drop_uncounted(self._items[rows], present, weights)
         return Ragged(items, sizes.copy() if mask is None else Ragged(mask, sizes).sums()), weights
 
-    def sketch(self, rows: Array | slice, sizes: Array) -> Bank:
-        template = self._template
-        return template._family.build(self._dtype, template.k, *self.items(rows, sizes), template.seed)
+
+class _Slab(NamedTuple):
+    """Some groups: their rows, one group after another; the size of each; and the keys of each."""
+
+    rows: Array | slice
+    sizes: Array
+    keys: list[pa.Array]
 
 
 @dataclass
-class _Partial:
+class _Held:
+    """Some groups' keys, and their sketches with a bank a column."""
+
     keys: list[pa.Array]
     banks: list[Bank]
 
@@ -68,18 +74,18 @@ class Builder:
     Once the sketches fill half of the budget a lane's are merged, and given out early if that does not make room.
     All cuts follow from the rows alone, not from how they were batched, so the result does too.
 
-    With `loose`, small groups without weights are given out at once as bare items, which only a `Merger` reads.
+    With `bare`, small groups without weights are given out at once as bare items, which only a `Merger` reads.
     """
 
     def __init__(
-        self, template: Sketch, keys: int, names: Sequence[str], weight: str | None, memory: int, *, loose: bool = False
+        self, spec: Spec, keys: int, names: Sequence[str], weight: str | None, memory: int, *, bare: bool = False
     ) -> None:
-        self._template, self._keys, self._names, self._weight = template, keys, names, weight
+        self._spec, self._keys, self._names, self._weight = spec, keys, names, weight
         self._memory, self._slab = memory, SLAB_BYTES * min(len(names), 4)
-        self._most_loose = MOST_ITEMS if loose and weight is None else 0
+        self._most_bare = MOST_BARE_ITEMS if bare and weight is None else 0
         lanes = lanes_for(memory, keys + len(names), self._slab) if keys else 1
         self._buffer = Buffer(keys, lanes, min(self._slab, max(memory // 32, 256)))
-        self._held: list[list[_Partial]] = [[] for _ in range(lanes)]
+        self._held: list[list[_Held]] = [[] for _ in range(lanes)]
         self._held_bytes = np.zeros(lanes, np.int64)
 
     def run(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -97,90 +103,125 @@ class Builder:
     def finish(self) -> Iterator[pa.RecordBatch]:
         self._buffer.deal()
         for lanes in slabs(self._buffer.costs + self._held_bytes, self._slab):
-            held = [partial for lane in self._held[lanes] for partial in lane]
+            held = [some for lane in self._held[lanes] for some in lane]
             self._held[lanes] = [[] for _ in self._held[lanes]]
-            partials = yield from self._sketched(lanes)
-            yield from map(self._encode, self._merged([*held, *partials]) if held else partials)
+            fresh = yield from self._sketched(lanes)
+            yield from map(self._encode, self._merged([*held, *fresh]) if held else fresh)
         self._buffer.clear()
 
     def _hold(self, lane: int) -> Iterator[pa.RecordBatch]:
         """Sketch a lane's rows; and give out its sketches if there is no room for them."""
         earlier, fresh = self._held[lane], (yield from self._sketched(slice(lane, lane + 1)))
         held, half = [*earlier, *fresh], self._memory // 2
-        self._held_bytes[lane] += sum(partial.nbytes for partial in fresh)
+        self._held_bytes[lane] += sum(some.nbytes for some in fresh)
         if self._held_bytes.sum() > half and self._held_bytes[lane] > (share := half // len(self._held)):
             if earlier:
                 held = self._merged(held)
-                self._held_bytes[lane] = sum(partial.nbytes for partial in held)
+                self._held_bytes[lane] = sum(some.nbytes for some in held)
             if self._held_bytes[lane] > share:
                 yield from map(self._encode, held)
                 held, self._held_bytes[lane] = [], 0
         self._held[lane] = held
 
-    def _sketched(self, lanes: slice) -> Generator[pa.RecordBatch, None, list[_Partial]]:
-        """Give out the loose groups of some lanes, and return the sketches of the others."""
+    def _sketched(self, lanes: slice) -> Generator[pa.RecordBatch, None, list[_Held]]:
+        """Give out the small groups of some lanes as bare items, and return the sketches of the others."""
         if not self._buffer.costs[lanes].any():
             return []
-        columns = self._buffer.rows(lanes)
-        keys, weights, values = [as_arrow(key) for key in columns[: self._keys]], None, []
-        order, sizes = group(keys, len(columns[0]))
+        rows = self._buffer.rows(lanes)
+        keys, columns = [as_arrow(key) for key in rows[: self._keys]], self._cleaned(rows[self._keys :])
+        order, sizes = group(keys, len(rows[0]))
+        small = sizes <= self._most_bare
+        for slab in _slabs_of_groups(keys, order, sizes, sizes + 2, small):
+            yield self._bare(columns, slab)
+        return [self._built(columns, slab) for slab in _slabs_of_groups(keys, order, sizes, sizes + 8, ~small)]
+
+    def _cleaned(self, columns: Sequence[pa.ChunkedArray]) -> list[CleanColumn]:
+        weights, cleaned = None, []
         if self._weight is not None:
-            with blaming(f"weight column {self._weight!r}"):
+            with error_context(f"weight column {self._weight!r}"):
                 weights = clean_weights(as_arrow(columns[-1]))
-        for name, column in zip(self._names, columns[self._keys :], strict=False):
-            with blaming(f"column {name!r}"):
-                values.append(Values(self._template, as_arrow(column), weights))
-        small = sizes <= self._most_loose
-        for rows, counts, its_keys in _slabs_of_groups(keys, order, sizes, sizes + 2, small):
-            yield _batch(its_keys, (as_bare_items(column.items(rows, counts)[0]) for column in values))
-        partials = []
-        for rows, counts, its_keys in _slabs_of_groups(keys, order, sizes, sizes + 8, ~small):
-            partials.append(_Partial(its_keys, []))
-            for name, its_values in zip(self._names, values, strict=True):
-                with blaming(f"column {name!r}"):
-                    partials[-1].banks.append(its_values.sketch(rows, counts))
-        return partials
+        for name, column in zip(self._names, columns, strict=False):
+            with error_context(f"column {name!r}"):
+                cleaned.append(CleanColumn(self._spec, as_arrow(column), weights))
+        return cleaned
 
-    def _merged(self, partials: list[_Partial]) -> list[_Partial]:
-        """Sketches merged by key. It empties `partials` a column at a time, so that they are never there twice."""
-        keys = [pa.concat_arrays(arrays) for arrays in zip(*(partial.keys for partial in partials), strict=True)]
-        items = np.concatenate([np.max([bank.retained + 8 for bank in partial.banks], axis=0) for partial in partials])
+    def _by_bundles(self, dtypes: Sequence[ItemType], items: int, work: Callable[[list[int]], list[R]]) -> list[R]:
+        """A result for each column, from `work` on bundles of them. A column has about so many `items`."""
+        results: dict[int, R] = {}
+        for bundle in bundles(dtypes, items, _SLAB_ITEMS):
+            results.update(zip(bundle, work_on(bundle, self._names, work), strict=True))
+        return [results[number] for number in range(len(dtypes))]
+
+    def _bare(self, columns: list[CleanColumn], slab: _Slab) -> pa.RecordBatch:
+        def encode(bundle: list[int]) -> list[pa.Array]:
+            items = Ragged.stack([columns[i].items(slab.rows, slab.sizes)[0] for i in bundle])
+            return _as_columns(encode_bare(items), len(bundle))
+
+        dtypes = [column.spec.dtype for column in columns]
+        return _batch(slab.keys, self._by_bundles(dtypes, slab.sizes.sum(), encode))
+
+    def _built(self, columns: list[CleanColumn], slab: _Slab) -> _Held:
+        def build(bundle: list[int]) -> list[Bank]:
+            items, weights = zip(*(columns[i].items(slab.rows, slab.sizes) for i in bundle), strict=True)
+            joined = None if self._weight is None else np.concatenate(weights)
+            return columns[bundle[0]].spec.build(Ragged.stack(items), joined).split(len(bundle))
+
+        dtypes = [column.spec.dtype for column in columns]
+        return _Held(slab.keys, self._by_bundles(dtypes, slab.sizes.sum(), build))
+
+    def _merged(self, held: list[_Held]) -> list[_Held]:
+        """Sketches merged by key. It empties `held` a bundle at a time, so that they are never there twice."""
+        keys = [pa.concat_arrays(arrays) for arrays in zip(*(some.keys for some in held), strict=True)]
+        items = np.concatenate([np.max([bank.retained + 8 for bank in some.banks], axis=0) for some in held])
         order, sizes = group(keys, len(items))
-        cuts = list(
-            _slabs_of_groups(keys, order, sizes, Ragged(items if order is None else items[order], sizes).sums())
-        )
-        merged = [_Partial(its_keys, []) for _, _, its_keys in cuts]
-        for name in self._names:
-            with blaming(f"column {name!r}"):
-                bank = Bank.stack([partial.banks.pop(0) for partial in partials])
-                for result, (rows, counts, _) in zip(merged, cuts, strict=True):
-                    result.banks.append(self._template._family.merge(bank.take(rows), counts))
-        return merged
+        costs = Ragged(items if order is None else items[order], sizes).sums()
+        cuts = list(_slabs_of_groups(keys, order, sizes, costs))
+        dtypes, unmerged = [bank.dtype for bank in held[0].banks], [dict(enumerate(some.banks)) for some in held]
+        for some in held:
+            some.banks.clear()
 
-    def _encode(self, partial: _Partial) -> pa.RecordBatch:
-        return _batch(partial.keys, (wire.to_arrow(storage.encode(self._template._family, b)) for b in partial.banks))
+        def merge(bundle: list[int]) -> list[list[Bank]]:
+            stacked = Bank.stack([banks[i] for i in bundle for banks in unmerged])
+            in_each_column = np.arange(len(stacked)).reshape(len(bundle), -1)
+            merged = [
+                self._spec.family.merge(stacked.take(in_each_column[:, rows].ravel()), np.tile(counts, len(bundle)))
+                for rows, counts, _ in cuts
+            ]
+            for banks, i in product(unmerged, bundle):
+                del banks[i]
+            return [list(column) for column in zip(*(bank.split(len(bundle)) for bank in merged), strict=True)]
+
+        by_column = self._by_bundles(dtypes, items.sum(), merge)
+        return [_Held(cut.keys, list(banks)) for cut, banks in zip(cuts, zip(*by_column, strict=True), strict=True)]
+
+    def _encode(self, held: _Held) -> pa.RecordBatch:
+        def encode(bundle: list[int]) -> list[pa.Array]:
+            stacked = Bank.stack([held.banks[i] for i in bundle])
+            return _as_columns(storage.encode(self._spec.family, stacked), len(bundle))
+
+        dtypes, items = [bank.dtype for bank in held.banks], len(held.banks[0].items.values) + len(held.banks[0])
+        return _batch(held.keys, self._by_bundles(dtypes, items, encode))
+
+
+def _as_columns(data: Ragged, count: int) -> list[pa.Array]:
+    return split_evenly(wire.to_arrow(data).cast(pa.binary()), count)
 
 
 def _batch(keys: Sequence[pa.Array], columns: Iterable[pa.Array]) -> pa.RecordBatch:
-    return batch_of([*map(plain, keys), *(column.cast(pa.binary()) for column in columns)])
+    return batch_of([*map(normalized, keys), *columns])
 
 
 def _slabs_of_groups(
     keys: Sequence[pa.Array], order: Array | None, sizes: Array, costs: Array, chosen: Array | None = None
-) -> Iterator[tuple[Array | slice, Array, list[pa.Array]]]:
-    """For each slab of groups: its rows, the size of each group, and each group's keys. Costs are in items."""
+) -> Iterator[_Slab]:
+    """Of the groups in the mask `chosen`, or all. Costs are in items."""
     if chosen is not None and not chosen.all():
         if not chosen.any():
             return
         assert order is not None  # as there are several groups
         order, sizes, costs = order[chosen.repeat(sizes)], sizes[chosen], costs[chosen]
     offsets = offsets_of(sizes)
-    for some in slabs(costs, SLAB_BYTES // 8):
+    for some in slabs(costs, _SLAB_ITEMS):
         span, firsts = slice(offsets[some.start], offsets[some.stop]), offsets[some]
         rows, firsts = (span, firsts) if order is None else (order[span], order[firsts])
-        yield rows, sizes[some], [key.take(firsts) for key in keys]
-
-
-def batch_of(columns: Sequence[pa.Array]) -> pa.RecordBatch:
-    """Columns go by position between Spark and here, so no user's name can clash with ours."""
-    return pa.RecordBatch.from_arrays(list(columns), [f"c{i}" for i in range(len(columns))])
+        yield _Slab(rows, sizes[some], [key.take(firsts) for key in keys])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,16 +10,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparksketch.bank import SKETCH_OVERHEAD
 from sparksketch.errors import SketchError
+from sparksketch.families import storage
+from sparksketch.families.answers import Answers
+from sparksketch.families.family import Shelf, common_type
 from sparksketch.formats import wire
 from sparksketch.items.types import UNTYPED, ItemType
 from sparksketch.items.values import valid_mask
-from sparksketch.ragged import Array, Ragged
-from sparksketch.sketches import storage
-from sparksketch.sketches.family import common_type
-from sparksketch.sketches.queries import Answers
-from sparksketch.sketches.registry import FAMILIES
-from sparksketch.sketches.storage import Found
+from sparksketch.kernels.arrays import Array, slabs
+from sparksketch.kernels.ragged import Ragged
 
 # Work on this many bytes at a time stays in the processor's cache, and its temporaries stay small.
 SLAB_BYTES = 2 << 20
@@ -34,8 +34,22 @@ def byte_lengths(array: pa.Array | pa.ChunkedArray) -> Array:
     return pc.binary_length(array).fill_null(0).to_numpy().astype(np.int64)
 
 
+def slabs_of_sketches(sketches: pa.Array) -> Iterator[slice]:
+    return slabs(byte_lengths(sketches) + SKETCH_OVERHEAD, 2 * SLAB_BYTES)
+
+
 def list_lengths(lists: pa.Array) -> Array:
     return pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
+
+
+def batch_of(columns: Sequence[pa.Array]) -> pa.RecordBatch:
+    """Columns go by position between an engine and here, so no user's name can clash with ours."""
+    return pa.RecordBatch.from_arrays(list(columns), [f"c{i}" for i in range(len(columns))])
+
+
+def split_evenly(array: pa.Array, count: int) -> list[pa.Array]:
+    size = len(array) // count
+    return [array.slice(i * size, size) for i in range(count)]
 
 
 def scatter(pieces: list[tuple[Array, pa.Array]], length: int, kind: pa.DataType) -> pa.Array:
@@ -53,7 +67,7 @@ def scatter(pieces: list[tuple[Array, pa.Array]], length: int, kind: pa.DataType
 @dataclass(frozen=True)
 class SketchColumn:
     length: int
-    parts: list[Found]  # a row in none of them is NULL
+    shelves: list[Shelf]  # a row in none of them is NULL
 
     @classmethod
     def decode(cls, array: pa.Array, images_of: ItemType | None = None) -> SketchColumn:
@@ -64,50 +78,59 @@ class SketchColumn:
         if array.type not in (pa.binary(), pa.large_binary()):
             raise SketchError(f"sketches are binary, not {array.type}")
         data = wire.from_arrow(array.drop_null() if array.null_count else array)
-        found = (
-            storage.decode(data, FAMILIES) if images_of is None else storage.decode_images(data, images_of, FAMILIES)
-        )
-        return cls(len(array), [part._replace(rows=rows[part.rows]) for part in found])
+        found = storage.decode(data) if images_of is None else storage.decode_images(data, images_of)
+        return cls(len(array), [shelf._replace(rows=rows[shelf.rows]) for shelf in found])
+
+    @classmethod
+    def concat(cls, columns: Sequence[SketchColumn], places: Sequence[Array]) -> SketchColumn:
+        """The rows of each column at its increasing `places`. The result can be asked and encoded, but not merged."""
+        shelves = [
+            shelf._replace(rows=rows[shelf.rows])
+            for column, rows in zip(columns, places, strict=True)
+            for shelf in column.shelves
+        ]
+        return cls(sum(column.length for column in columns), shelves)
 
     def encode(self) -> pa.Array:
-        pieces = [(rows, wire.to_arrow(storage.encode(family, bank))) for rows, family, bank in self.parts]
+        pieces = [(rows, wire.to_arrow(storage.encode(family, bank))) for rows, family, bank in self.shelves]
         return scatter(pieces, self.length, pa.binary())
 
     def merge(self, sizes: Array) -> SketchColumn:
         """Merge the first sizes[0] rows, then the next sizes[1], and so on. NULLs alone give NULL."""
-        owner, claimed, merged = np.arange(len(sizes)).repeat(sizes), np.full(len(sizes), -1), []
+        owners = np.arange(len(sizes)).repeat(sizes)
+        claimed_by, merged = np.full(len(sizes), -1), []
         # A sketch that has never seen a value is the identity for every family, so it comes last and yields.
-        parts = sorted(self.parts, key=lambda part: (part.bank.dtype == UNTYPED, str(part.family)))
-        for index, (rows, family, bank) in enumerate(parts):
-            groups = owner[rows]
-            taken = claimed[groups] >= 0
+        shelves = sorted(self.shelves, key=lambda shelf: (shelf.bank.dtype == UNTYPED, str(shelf.family)))
+        for index, (rows, family, bank) in enumerate(shelves):
+            groups = owners[rows]
+            taken = claimed_by[groups] >= 0
             if taken.any():
                 if bank.dtype != UNTYPED:
-                    rival = parts[claimed[groups].max()]
+                    rival = shelves[claimed_by[groups].max()]
                     common_type((rival.family, rival.bank.dtype), (family, bank.dtype))
                 groups, bank = groups[~taken], bank.take(np.flatnonzero(~taken))
             if len(groups):
-                claimed[groups] = index
+                claimed_by[groups] = index
                 opens = np.flatnonzero(Ragged.one(groups).changes())
-                merged.append(Found(groups[opens], family, family.merge(bank, np.diff(opens, append=len(groups)))))
+                merged.append(Shelf(groups[opens], family, family.merge(bank, np.diff(opens, append=len(groups)))))
         return SketchColumn(len(sizes), merged)
 
     @cached_property
     def answers(self) -> list[Answers]:
-        return [Answers(family, bank) for _, family, bank in self.parts]
+        return [Answers(family, bank) for _, family, bank in self.shelves]
 
     @cached_property
     def places(self) -> tuple[Array, Array]:
-        """For each row, its part (-1 if it is NULL or empty) and its row in that part. Row -1 is NULL."""
-        part, within = np.full(self.length + 1, -1), np.zeros(self.length + 1, np.int64)
-        for index, (rows, _, bank) in enumerate(self.parts):
-            part[rows[bank.n > 0]], within[rows] = index, np.arange(len(rows))
-        return part, within
+        """For each row, its shelf (-1 if it is NULL or empty) and its row on that shelf. Row -1 is NULL."""
+        shelf, within = np.full(self.length + 1, -1), np.zeros(self.length + 1, np.int64)
+        for index, (rows, _, bank) in enumerate(self.shelves):
+            shelf[rows[bank.n > 0]], within[rows] = index, np.arange(len(rows))
+        return shelf, within
 
     def ask(self, rows: Array) -> Iterator[tuple[Answers, Array, Array]]:
         """Hand questions on `rows` to the banks: each with the questions' indices and their rows in it."""
-        part, within = (place[rows] for place in self.places)
+        shelf, within = (place[rows] for place in self.places)
         for index, answers in enumerate(self.answers):
-            asked = np.flatnonzero(part == index)
+            asked = np.flatnonzero(shelf == index)
             if len(asked):
                 yield answers, asked, within[asked]

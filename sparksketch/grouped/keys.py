@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 from sparksketch.formats import wire
 from sparksketch.grouped.column import TEXT, list_lengths
 from sparksketch.items.values import as_arrow, valid_mask
-from sparksketch.ragged import Array, Ragged
+from sparksketch.kernels.arrays import Array
+from sparksketch.kernels.ragged import Ragged
 
 _COUNTING_BITS = 12  # Arrow sorts a range this small by counting, three times as fast as NumPy
 _HOT_ROWS = 1 << 18  # fewer rows are not worth a search for a hot key
@@ -79,7 +80,7 @@ def run_sizes(keys: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> Array:
     return np.diff(np.flatnonzero(Ragged.one(_joint_codes(keys)[0]).changes()), append=rows)
 
 
-def plain(key: pa.Array | pa.ChunkedArray) -> pa.Array:
+def normalized(key: pa.Array | pa.ChunkedArray) -> pa.Array:
     """The key as one array, with one spelling for zero."""
     key = as_arrow(key)
     return pc.add(key, pa.scalar(0, key.type)) if pa.types.is_floating(key.type) else key
@@ -132,7 +133,7 @@ def _integers(array: pa.Array) -> pa.Array | None:
 
 
 def _one_nan(array: pa.Array) -> pa.Array:
-    return pc.if_else(pc.is_nan(array), pa.scalar(np.nan, array.type), plain(array))
+    return pc.if_else(pc.is_nan(array), pa.scalar(np.nan, array.type), normalized(array))
 
 
 def _codes(array: pa.Array) -> tuple[Array, int]:

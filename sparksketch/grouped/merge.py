@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from sparksketch.errors import blaming
-from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, byte_lengths
-from sparksketch.grouped.keys import plain, run_sizes
-from sparksketch.grouped.loose import Loose
+from sparksketch.families.spec import Spec
+from sparksketch.grouped.bare import merge_with_bare
+from sparksketch.grouped.bundles import bundles, work_on
+from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, byte_lengths, split_evenly
+from sparksketch.grouped.keys import normalized, run_sizes
 from sparksketch.items.values import as_arrow
-from sparksketch.ragged import Array, Ragged, offsets_of, slabs
+from sparksketch.kernels.arrays import Array, offsets_of, slabs
+from sparksketch.kernels.ragged import Ragged
 
-Merged = tuple[list[pa.Array], list[SketchColumn]]
 _ROW_OVERHEAD = 128  # bytes that a decoded sketch takes beside its items
 
 
-def _merge_sketches(array: pa.Array, sizes: Array) -> SketchColumn:
-    return SketchColumn.decode(array).merge(sizes)
+class Merged(NamedTuple):
+    """Some groups, each with one sketch in every column."""
+
+    keys: list[pa.Array]
+    sketches: SketchColumn  # those of the first column, then those of the second, and so on
 
 
 class Merger:
@@ -29,10 +34,10 @@ class Merger:
     result does not depend on batches or on neighbouring groups.
     """
 
-    def __init__(self, keys: int, names: Sequence[str], memory: int, loose: Sequence[Loose] = ()) -> None:
-        """`loose` has an entry for each column if small groups may come as bare items."""
+    def __init__(self, keys: int, names: Sequence[str], memory: int, specs: Sequence[Spec] = ()) -> None:
+        """`specs` has an entry for each column if small groups may come as bare items."""
         self._keys, self._names, self._piece = keys, names, memory // 8
-        self._merges = [column.merge for column in loose] or [_merge_sketches] * len(names)
+        self._specs: Sequence[Spec | None] = specs or [None] * len(names)
 
     def run(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Merged]:
         waiting: list[pa.RecordBatch] = []
@@ -51,31 +56,44 @@ class Merger:
             yield from self._groups(table, run_sizes(table.columns[: self._keys], table.num_rows))
 
     def _costs(self, table: pa.Table) -> Array:
-        return np.sum([byte_lengths(column) + _ROW_OVERHEAD for column in table.columns[self._keys :]], axis=0)
+        """The bytes of each column and row."""
+        return np.array([byte_lengths(column) for column in table.columns[self._keys :]]) + _ROW_OVERHEAD
 
     def _groups(self, table: pa.Table, sizes: Array) -> Iterator[Merged]:
         offsets, slab = offsets_of(sizes), min(self._piece, SLAB_BYTES * min(len(self._names), 8))
-        for some in slabs(Ragged(self._costs(table), sizes).sums(), slab):
-            rows, counts = (table.slice(offsets[some.start], offsets[some.stop] - offsets[some.start]), sizes[some])
+        for some in slabs(Ragged(self._costs(table).sum(axis=0), sizes).sums(), slab):
+            rows, counts = table.slice(offsets[some.start], offsets[some.stop] - offsets[some.start]), sizes[some]
             if len(counts) == 1:
                 rows = self._folded(rows)
                 counts = np.array([rows.num_rows])
-            keys = [plain(key.take(offsets_of(counts)[:-1])) for key in rows.columns[: self._keys]]
-            yield keys, self._merge(rows, counts)
+            keys = [normalized(key.take(offsets_of(counts)[:-1])) for key in rows.columns[: self._keys]]
+            yield Merged(keys, self._merge(rows, counts))
 
-    def _merge(self, rows: pa.Table, sizes: Array) -> list[SketchColumn]:
-        merged = []
-        for name, merge, column in zip(self._names, self._merges, rows.columns[self._keys :], strict=True):
-            with blaming(f"column {name!r}"):
-                merged.append(merge(as_arrow(column), sizes))
-        return merged
+    def _merge(self, rows: pa.Table, sizes: Array) -> SketchColumn:
+        columns = rows.columns[self._keys :]
+
+        def merge(bundle: list[int]) -> SketchColumn:
+            array = as_arrow(pa.chunked_array([chunk for i in bundle for chunk in columns[i].chunks]))
+            spec, counts = self._specs[bundle[0]], np.tile(sizes, len(bundle))
+            return SketchColumn.decode(array).merge(counts) if spec is None else merge_with_bare(spec, array, counts)
+
+        if len(columns) == 1:
+            return work_on([0], self._names, merge)
+        kinds = list(zip(self._specs, rows.schema.types[self._keys :], strict=True))
+        every = list(bundles(kinds, self._costs(rows).sum(axis=1), SLAB_BYTES))
+        places = np.arange(len(columns) * len(sizes)).reshape(len(columns), -1)
+        merged = [work_on(bundle, self._names, merge) for bundle in every]
+        return SketchColumn.concat(merged, [places[bundle].ravel() for bundle in every])
 
     def _folded(self, rows: pa.Table) -> pa.Table:
         """One group's rows, with each leading piece that overflows the budget merged into one row."""
-        # The first row is left out of the count, or a large sketch would be merged with one other at a time.
-        while (count := int(self._costs(rows)[1:].cumsum().searchsorted(self._piece)) + 2) <= rows.num_rows:
-            merged, kinds = self._merge(rows.slice(0, count), np.array([count])), rows.schema.types[self._keys :]
-            sketches = [column.encode().cast(kind) for column, kind in zip(merged, kinds, strict=True)]
+        while True:
+            # The first row is left out of the count, or a large sketch would be merged with one other at a time.
+            count = int(self._costs(rows)[:, 1:].sum(axis=0).cumsum().searchsorted(self._piece)) + 2
+            if count > rows.num_rows:
+                return rows
+            merged = self._merge(rows.slice(0, count), np.array([count])).encode()
+            columns = zip(split_evenly(merged, len(self._names)), rows.schema.types[self._keys :], strict=True)
+            sketches = [column.cast(kind) for column, kind in columns]
             keys = [key.take([0]) for key in rows.columns[: self._keys]]
             rows = pa.concat_tables([pa.table([*keys, *sketches], schema=rows.schema), rows.slice(count)])
-        return rows

@@ -3,21 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.errors import SketchError
-from sparksketch.formats import wire
-from sparksketch.grouped.column import SketchColumn, list_lengths, scatter
-from sparksketch.grouped.results import exactly, roughly
-from sparksketch.items.types import BIGINT, DOUBLE, UNTYPED, ItemType
-from sparksketch.items.values import as_doubles, valid_mask
-from sparksketch.ragged import Array, Ragged, offsets_of
-from sparksketch.sketches import storage
-from sparksketch.sketches.queries import (
+from sparksketch.families import storage
+from sparksketch.families.answers import (
     Answers,
     check_criterion,
     check_positive,
@@ -25,8 +19,16 @@ from sparksketch.sketches.queries import (
     check_splits,
     kolmogorov_smirnov,
 )
+from sparksketch.formats import wire
+from sparksketch.grouped.column import SketchColumn, list_lengths, scatter
+from sparksketch.grouped.results import convert_exactly, convert_for_display
+from sparksketch.items.types import BIGINT, DOUBLE, UNTYPED, ItemType
+from sparksketch.items.values import as_doubles, valid_mask
+from sparksketch.kernels.arrays import Array, offsets_of
+from sparksketch.kernels.ragged import Ragged
 
-Convert = Callable[[ItemType, Array, pa.DataType], pa.Array]
+Criteria: TypeAlias = "str | pa.Array"  # one for all questions, or one for each
+Convert: TypeAlias = Callable[[ItemType, Array, pa.DataType], pa.Array]
 BOUNDS = pa.struct([("lower", pa.float64()), ("upper", pa.float64())])
 KS = pa.struct([("distance", pa.float64()), ("threshold", pa.float64()), ("differs", pa.bool_())])
 SUMMARY = pa.struct(
@@ -65,25 +67,24 @@ class Sketches:
         return Sketches(self.column, self.rows.repeat(counts))
 
     def ask(
-        self, where: Array | bool = True, criteria: Any = "inclusive"
+        self, where: Array | bool = True, criteria: Criteria = "inclusive"
     ) -> Iterator[tuple[Answers, Array, Array, str]]:
         """Each bank with the questions for it, their rows in it, and their criterion (a string or an array)."""
         for criterion, uses in _criteria(criteria):
             for answers, asked, rows in self.column.ask(np.where(where & uses, self.rows, -1)):
                 yield answers, asked, rows, criterion
 
-    def filled(self, criteria: Any = "inclusive") -> Array:
+    def filled(self, criteria: Criteria = "inclusive") -> Array:
         return (self.column.places[0][self.rows] >= 0) & (isinstance(criteria, str) or valid_mask(criteria))
 
     def each(self, result: pa.DataType, fact: Callable[[Answers], pa.Array]) -> pa.Array:
         """A fact of every sketch, empty ones too."""
-        pieces = [
-            (part.rows, fact(answers)) for part, answers in zip(self.column.parts, self.column.answers, strict=True)
-        ]
+        shelves = zip(self.column.shelves, self.column.answers, strict=True)
+        pieces = [(shelf.rows, fact(answers)) for shelf, answers in shelves]
         return scatter(pieces, self.column.length, result).take(pa.array(self.rows, mask=self.rows < 0))
 
 
-def _criteria(criteria: Any) -> Iterator[tuple[str, Any]]:
+def _criteria(criteria: Criteria) -> Iterator[tuple[str, Array | bool]]:
     if isinstance(criteria, str):
         yield criteria, True
         return
@@ -94,13 +95,13 @@ def _criteria(criteria: Any) -> Iterator[tuple[str, Any]]:
         )
 
 
-def _numbers(array: pa.Array, what: str, check: Callable[[Array], Any]) -> tuple[Array, Array]:
+def _numbers(array: pa.Array, what: str, check: Callable[[Array], object]) -> tuple[Array, Array]:
     numbers, valid = as_doubles(array, what), valid_mask(array)
     check(numbers[valid])
     return numbers, valid
 
 
-def _elements(lists: pa.Array, what: str, criteria: Any) -> tuple[pa.Array, Array, Any]:
+def _elements(lists: pa.Array, what: str, criteria: Criteria) -> tuple[pa.Array, Array, Criteria]:
     """The lists' elements, how many each has, and the criterion of each element."""
     if pa.types.is_null(lists.type):
         lists = pa.nulls(len(lists), pa.list_(pa.null()))
@@ -116,7 +117,7 @@ def _lists(values: pa.Array, counts: Array, valid: Array) -> pa.Array:
     return lists if valid.all() else lists.take(pa.array(np.arange(len(counts)), mask=~valid))
 
 
-def _struct(kind: pa.DataType, *fields: Any) -> pa.Array:
+def _struct(kind: pa.DataType, *fields: Array | pa.Array) -> pa.Array:
     return pa.StructArray.from_arrays(
         [pa.array(v).cast(f.type) for v, f in zip(fields, kind, strict=True)], fields=kind
     )
@@ -125,10 +126,10 @@ def _struct(kind: pa.DataType, *fields: Any) -> pa.Array:
 def quantile(
     sketches: Sketches,
     ranks: pa.Array,
-    criterion: Any = "inclusive",
+    criterion: Criteria = "inclusive",
     *,
     result: pa.DataType,
-    convert: Convert = exactly,
+    convert: Convert = convert_exactly,
 ) -> pa.Array:
     numbers, valid = _numbers(ranks, "ranks", check_ranks)
     pieces = []
@@ -140,13 +141,15 @@ def quantile(
     return scatter(pieces, len(sketches), result)
 
 
-def quantiles(sketches: Sketches, ranks: pa.Array, criterion: Any = "inclusive", *, result: pa.DataType) -> pa.Array:
+def quantiles(
+    sketches: Sketches, ranks: pa.Array, criterion: Criteria = "inclusive", *, result: pa.DataType
+) -> pa.Array:
     elements, counts, each = _elements(ranks, "ranks", criterion)
     items = quantile(sketches.repeat(counts), elements, each, result=result)
     return _lists(items, counts, valid_mask(ranks) & sketches.filled(criterion))
 
 
-def extreme(sketches: Sketches, *, end: str, result: pa.DataType, convert: Convert = exactly) -> pa.Array:
+def extreme(sketches: Sketches, *, end: str, result: pa.DataType, convert: Convert = convert_exactly) -> pa.Array:
     """The `low` or the `high` end."""
     pieces = [
         (asked, convert(answers.kept, getattr(answers.bank, end)[rows], result))
@@ -155,7 +158,9 @@ def extreme(sketches: Sketches, *, end: str, result: pa.DataType, convert: Conve
     return scatter(pieces, len(sketches), result)
 
 
-def rank(sketches: Sketches, values: pa.Array, criterion: Any = "inclusive", *, buckets: int | None = None) -> pa.Array:
+def rank(
+    sketches: Sketches, values: pa.Array, criterion: Criteria = "inclusive", *, buckets: int | None = None
+) -> pa.Array:
     """The values' ranks, or with `buckets` their buckets."""
     result, found = np.zeros(len(sketches)), np.zeros(len(sketches), bool)
     for answers, asked, rows, rule in sketches.ask(criteria=criterion):
@@ -165,7 +170,7 @@ def rank(sketches: Sketches, values: pa.Array, criterion: Any = "inclusive", *, 
     return pa.array(result.astype(np.int32) if buckets else result, mask=None if found.all() else ~found)
 
 
-def cdf(sketches: Sketches, splits: pa.Array, criterion: Any = "inclusive", *, masses: bool = False) -> pa.Array:
+def cdf(sketches: Sketches, splits: pa.Array, criterion: Criteria = "inclusive", *, masses: bool = False) -> pa.Array:
     """The ranks of the splits followed by 1, or with `masses` the differences of those."""
     elements, counts, each = _elements(splits, "splits", criterion)
     ranks = Ragged(np.zeros(len(elements)), counts)
@@ -212,7 +217,11 @@ def ks(first: Sketches, second: pa.Array, alpha: pa.Array | None = None) -> pa.A
     return scatter(pieces, len(first), KS)
 
 
-def total_weight(sketches: Sketches, *, result: pa.DataType, convert: Convert = exactly) -> pa.Array:
+def ks_at_level(alpha: float, first: Sketches, second: pa.Array) -> pa.Array:
+    return ks(first, second, pa.repeat(alpha, len(first)))
+
+
+def total_weight(sketches: Sketches, *, result: pa.DataType, convert: Convert = convert_exactly) -> pa.Array:
     def weights(answers: Answers) -> pa.Array:
         bank, pieces = answers.bank, []
         for dtype, values, chosen in ((BIGINT, bank.n, bank.total == 0), (DOUBLE, bank.total, bank.total > 0)):
@@ -234,7 +243,7 @@ def summary(sketches: Sketches) -> pa.Array:
         family = pa.repeat(str(answers.family), len(bank))
         dtype = pa.repeat(pa.scalar(None if bank.dtype == UNTYPED else str(bank.dtype), pa.string()), len(bank))
         low, high = (
-            scatter([(filled, roughly(answers.kept, end[filled], pa.string()))], len(bank), pa.string())
+            scatter([(filled, convert_for_display(answers.kept, end[filled], pa.string()))], len(bank), pa.string())
             for end in (bank.low, bank.high)
         )
         return _struct(SUMMARY, family, bank.k, dtype, bank.weight, bank.retained, bank.exact, low, high)

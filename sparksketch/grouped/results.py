@@ -8,7 +8,7 @@ import pyarrow as pa
 from sparksketch.errors import SketchError
 from sparksketch.items.types import MONTHS, TIME, ItemType, type_of_arrow
 from sparksketch.items.values import place
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 # SQL names cannot carry a precision and a scale, and this type holds every decimal item.
 ANY_DECIMAL = pa.decimal128(38, 18)
@@ -16,7 +16,7 @@ ANY_DECIMAL = pa.decimal128(38, 18)
 MONTH_COUNTS = pa.int32()
 
 
-def exactly(dtype: ItemType, items: Array, result: pa.DataType) -> pa.Array:
+def convert_exactly(dtype: ItemType, items: Array, result: pa.DataType) -> pa.Array:
     """The items in the type `result`, or an error that names the right form if that would alter one."""
     if dtype == MONTHS and result == MONTH_COUNTS:
         return pa.array(items, MONTH_COUNTS)
@@ -48,12 +48,12 @@ def _past_15_digits(unscaled: Array) -> bool:
     return any(((unscaled >= 10 ** (14 + zeros)) & (unscaled % 10**zeros != 0)).any() for zeros in (1, 2, 3))
 
 
-def roughly(dtype: ItemType, items: Array, result: pa.DataType) -> pa.Array:
+def convert_for_display(dtype: ItemType, items: Array, result: pa.DataType) -> pa.Array:
     """The items as doubles or as text, for a table that shows columns of several types together."""
     if result == pa.float64() and dtype.is_number:
         return pa.array(dtype.to_doubles(items))
     if result != pa.string():
-        return exactly(dtype, items, result)
+        return convert_exactly(dtype, items, result)
     if dtype.kind == "interval":
         return pa.array(np.char.add((items / 1e6).astype(str), " s").astype(object), result)
     if dtype == MONTHS:

@@ -12,7 +12,7 @@ from sparksketch.grouped.column import SLAB_BYTES
 
 
 @cache
-def settle() -> None:
+def prepare_worker() -> None:
     """Runs once in a process, at the start of its first task."""
     # glibc hands freed memory back to the system, so each slab would fault its temporaries in anew, which can triple
     # its time. Once it has seen a large block freed it keeps twice that size: see mallopt(3).

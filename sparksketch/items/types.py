@@ -2,22 +2,43 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from dataclasses import dataclass
-from typing import Any
+from decimal import Decimal
+from typing import TYPE_CHECKING, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import pyarrow as pa
 
 from sparksketch.errors import SketchError
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
+
+if TYPE_CHECKING:
+    from numpy.typing import DTypeLike
+
+# An item as a caller sees it. NumPy's and Arrow's scalars stand in where Python's own types fall short.
+PlainItem: TypeAlias = float | int | str | Decimal | datetime.date | datetime.time | datetime.timedelta | np.generic
+Item: TypeAlias = "PlainItem | ArrowScalar"
+
+
+class ArrowScalar(Protocol):
+    def as_py(self) -> object: ...
+
+
+@runtime_checkable
+class SparkType(Protocol):
+    def simpleString(self) -> str: ...
+
+
+TypeLike: TypeAlias = "str | ItemType | SparkType | pa.DataType | DTypeLike | None"
 
 MAX_DIGITS = 18
 _INT64 = np.iinfo(np.int64)
 
 _DAY_NANOSECONDS = 86_400 * 10**9
-# PyArrow has no arrays of months alone, so year-month intervals are these, with no days and no nanoseconds.
-INTERVAL_LAYOUT = np.dtype([("months", "<i4"), ("days", "<i4"), ("nanoseconds", "<i8")])
+# PyArrow has no arrays of year-month intervals, and `take` on its month_day_nano_interval gives NULLs in release 14.
+_ARROW_MONTHS = pa.struct([("months", pa.int32())])
 
 # kind: (NumPy storage, Arrow type). A stored item counts its Arrow type's unit; a decimal is unscaled.
 _KINDS = {
@@ -32,8 +53,9 @@ _KINDS = {
     "interval": ("<i8", pa.duration("us")),
     "string": ("O", pa.string()),
     "time": ("<i8", pa.time64("ns")),
-    "months": ("<i8", pa.month_day_nano_interval()),
+    "months": ("<i8", _ARROW_MONTHS),
 }
+_STORAGE = {kind: np.dtype(storage) for kind, (storage, _) in _KINDS.items()}
 _NAMES = {"interval": "interval day to second", "months": "interval year to month"}
 _NUMPY_VIEWS = {"date": "M8[D]", "timestamp_ntz": "M8[us]", "interval": "m8[us]", "months": "m8[M]"}
 _ALIASES = {
@@ -58,8 +80,8 @@ class ItemType:
         return _NAMES.get(self.kind, self.kind)
 
     @property
-    def storage(self) -> np.dtype[Any]:
-        return np.dtype(_KINDS[self.kind][0])
+    def storage(self) -> np.dtype[np.generic]:
+        return _STORAGE[self.kind]
 
     @property
     def arrow(self) -> pa.DataType:
@@ -79,7 +101,7 @@ class ItemType:
         return unit_digits(self.arrow)
 
     @property
-    def blank(self) -> Any:
+    def blank(self) -> str | int:
         """A stored item to stand where there is none."""
         return "" if self.kind == "string" else 0
 
@@ -101,9 +123,11 @@ class ItemType:
         return doubles / 10.0**self.scale
 
     def to_arrow(self, items: Array, missing: Array | None = None) -> pa.Array:
-        if self.kind in ("decimal", "months"):  # both take two words an item
-            low, high = (items, items >> 63) if self.kind == "decimal" else (items & 0xFFFFFFFF, 0 * items)
-            words = np.stack([low, high], axis=1)
+        if self.kind == "months":
+            mask = None if missing is None else pa.array(missing)
+            return pa.StructArray.from_arrays([pa.array(items, pa.int32())], fields=list(_ARROW_MONTHS), mask=mask)
+        if self.kind == "decimal":
+            words = np.stack([items, items >> 63], axis=1)
             valid = None if missing is None else pa.array(~missing).buffers()[1]
             return pa.Array.from_buffers(self.arrow, len(items), [valid, pa.py_buffer(words)])
         if self.kind == "string":
@@ -122,7 +146,7 @@ class ItemType:
         view = _NUMPY_VIEWS.get(self.kind)
         return items.view(view).copy() if view else items.copy()
 
-    def to_python(self, items: Array) -> Any:
+    def to_python(self, items: Array) -> Item:
         """The first item as a Python scalar."""
         shown = self.to_numpy(items[:1])
         value = shown.tolist()[0]
@@ -182,7 +206,7 @@ def type_of_arrow(arrow: pa.DataType) -> ItemType:
         ("date", types.is_date(arrow)),
         ("interval", types.is_duration(arrow)),
         ("time", types.is_time(arrow)),
-        ("months", types.is_interval(arrow)),
+        ("months", arrow == _ARROW_MONTHS),
         ("string", str(arrow) in ("string", "large_string", "string_view")),
     ]:
         if matches:
@@ -194,7 +218,7 @@ def counts_months(dtype: np.dtype[np.generic]) -> bool:
     return dtype.kind == "m" and np.datetime_data(dtype.str)[0] in ("M", "Y")
 
 
-def item_type(dtype: Any) -> ItemType:
+def item_type(dtype: TypeLike) -> ItemType:
     """Read a `dtype=` argument: a Spark name, or a Spark, Arrow or NumPy type. None is untyped."""
     if dtype is None:
         return UNTYPED
@@ -202,7 +226,7 @@ def item_type(dtype: Any) -> ItemType:
         return dtype
     if isinstance(dtype, pa.DataType):
         return type_of_arrow(dtype)
-    if hasattr(dtype, "simpleString") and not isinstance(dtype, type):
+    if isinstance(dtype, SparkType) and not isinstance(dtype, type):
         dtype = dtype.simpleString()
     if isinstance(dtype, str):
         name = " ".join(dtype.lower().split())

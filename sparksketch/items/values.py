@@ -6,7 +6,7 @@ import datetime
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -16,33 +16,42 @@ from sparksketch.errors import SketchError
 from sparksketch.items.types import (
     DOUBLE,
     FLOAT,
-    INTERVAL_LAYOUT,
     MAX_DIGITS,
     MONTHS,
     UNTYPED,
+    Item,
     ItemType,
     counts_months,
     type_of_arrow,
     unit_digits,
 )
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array, any_of
+
+# What callers give: one value, or a list or a NumPy, pandas or Arrow array of them.
+Values: TypeAlias = "Item | Iterable[Item | None] | None"
+_INTERVAL = np.dtype([("months", "<i4"), ("days", "<i4"), ("nanoseconds", "<i8")])
+_SHORT = 1 << 14
+_PLAIN_KINDS: dict[str, set[type] | None] = {"double": {float}, "bigint": {int}, "float": None}
 
 
-def is_scalar(values: Any) -> bool:
+def is_scalar(values: object) -> bool:
+    if type(values) is float:
+        return True
     if isinstance(values, np.ndarray):
         return values.ndim == 0
     return isinstance(values, str | bytes | pa.Scalar | pa.MonthDayNano) or not isinstance(values, Iterable)
 
 
-def as_arrow(values: Any, what: str = "values", *, nan_is_null: bool = True) -> pa.Array:
+def as_arrow(values: object, what: str = "values", *, nan_is_null: bool = True) -> pa.Array:
     """A scalar or any one-dimensional collection, as a plain Arrow array."""
-    if isinstance(values, pa.Scalar):
-        values = pa.repeat(values, 1)
-    if not isinstance(values, pa.Array | pa.ChunkedArray):
-        values = _from_python(values, what, nan_is_null)
-    if isinstance(values, pa.ChunkedArray):
-        values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
-    return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+    array: pa.Array | pa.ChunkedArray = pa.repeat(values, 1) if isinstance(values, pa.Scalar) else values
+    if not isinstance(array, pa.Array | pa.ChunkedArray):
+        array = _from_python(values, what, nan_is_null)
+    if isinstance(array, pa.ChunkedArray):
+        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    if pa.types.is_interval(array.type):
+        return _from_intervals(array)
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
 
 
 def _from_python(values: Any, what: str, nan_is_null: bool) -> pa.Array:
@@ -82,7 +91,7 @@ def _from_python(values: Any, what: str, nan_is_null: bool) -> pa.Array:
     return array
 
 
-def _numpy_times(times: list[Any]) -> Array:
+def _numpy_times(times: list[object]) -> Array:
     """A list that opens with a NumPy time, as an array. Months stay months beside None, which Arrow would refuse."""
     array = np.array(times)
     if array.dtype == object and all(time is None or counts_months(np.asarray(time).dtype) for time in times):
@@ -136,7 +145,7 @@ def unpack(array: pa.Array) -> tuple[ItemType, Array, int]:
     if pa.types.is_float16(array.type):
         return source, array.to_numpy(zero_copy_only=False).astype(np.float32), 0
     if source == MONTHS:
-        return source, _months(array), 0
+        array = array.flatten()[0]
     digits = unit_digits(array.type)
     try:
         if source.kind == "date":
@@ -149,13 +158,12 @@ def unpack(array: pa.Array) -> tuple[ItemType, Array, int]:
     return source, (array.fill_null(0) if array.null_count else array).to_numpy(), digits
 
 
-def _months(intervals: pa.Array) -> Array:
-    """The months in each interval, and 0 for NULL."""
-    stored = np.frombuffer(intervals.buffers()[1] or b"", INTERVAL_LAYOUT, intervals.offset + len(intervals))
+def _from_intervals(intervals: pa.Array) -> pa.Array:
+    stored = np.frombuffer(intervals.buffers()[1] or b"", _INTERVAL, intervals.offset + len(intervals))
     fields, valid = stored[intervals.offset :], valid_mask(intervals)
     if (fields["days"] | fields["nanoseconds"])[valid].any():
         raise SketchError("an interval of months cannot have days or seconds too: the two have no common order")
-    return fields["months"].astype(np.int64) * valid
+    return as_months(pa.array(fields["months"].copy(), mask=~valid))
 
 
 def valid_mask(array: pa.Array) -> Array:
@@ -279,6 +287,22 @@ def _floor_integers(raw: Array, more_digits: int) -> tuple[Array, Array, Array]:
     most = np.iinfo(np.int64).max
     over = raw > most // factor
     return np.where(over, most, raw * factor), over, raw < -(most // factor)
+
+
+def clean_quickly(values: object, target: ItemType) -> Array | None:
+    """As `clean`, without Arrow, for a short array or a list that has the stored type and no NaN. Otherwise None."""
+    if target.kind not in _PLAIN_KINDS:
+        return None
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype == target.storage and len(values) <= _SHORT:
+        items = values
+    elif type(values) is list and set(map(type, values)) == _PLAIN_KINDS[target.kind]:
+        try:
+            items = np.array(values, target.storage)
+        except OverflowError:
+            return None
+    else:
+        return None
+    return None if any_of(np.isnan(items)) else items
 
 
 def clean(array: pa.Array, target: ItemType) -> tuple[Array, Array | None]:

@@ -11,10 +11,11 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
-from sparksketch.errors import SketchError, blaming
+from sparksketch.errors import SketchError, error_context
 from sparksketch.items.types import BIGINT
 from sparksketch.items.values import as_doubles, clean, valid_mask
-from sparksketch.ragged import Array, Ragged
+from sparksketch.kernels.arrays import Array
+from sparksketch.kernels.ragged import Ragged
 
 MAX_COUNT = 2**63 - 1
 _RESOLUTION_BITS = 41
@@ -23,7 +24,7 @@ _RESOLUTION_BITS = 41
 def clean_weights(array: pa.Array) -> Array:
     """Weights as int64 or float64, with 0 for NULL."""
     if pa.types.is_integer(array.type) or (pa.types.is_decimal(array.type) and array.type.scale == 0):
-        with blaming("weights"):
+        with error_context("weights"):
             weights = clean(array, BIGINT)[0]
     else:
         weights = np.where(valid_mask(array), as_doubles(array, "weights"), 0.0)
@@ -41,6 +42,8 @@ def unit_exponent(total: Array) -> Array:
 def add_counts(counts: Ragged) -> Array:
     """The sum of each row of counts, or an error if one would overflow."""
     sums = counts.sums()
+    if counts.values.max(initial=0) <= MAX_COUNT // max(len(counts.values), 1):
+        return sums
     rough = counts.like(counts.values.astype(np.float64)).reduce(np.add)
     if ((sums < 0) | (rough > 1.5 * MAX_COUNT)).any():
         raise SketchError(f"the total weight would overflow the limit of 2**63 - 1 ({rough.max():.4g})")
@@ -67,7 +70,9 @@ def to_counts(weights: Ragged) -> tuple[Ragged, Array]:
     return weights.like(np.maximum(counts, 1).astype(np.int64)), total
 
 
-def counted(items: Array, present: Array | None, weights: Array | None) -> tuple[Array, Array | None, Array | None]:
+def drop_uncounted(
+    items: Array, present: Array | None, weights: Array | None
+) -> tuple[Array, Array | None, Array | None]:
     """The items and weights of the rows that count, and the mask of those rows (None for all)."""
     if weights is not None and not weights.all():
         present = weights > 0 if present is None else present & (weights > 0)

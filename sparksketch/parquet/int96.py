@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 _FIRST_SOUND_RELEASE = 23
 _LAST_MICROSECOND_IN_NANOSECONDS = (2**63 - 1) // 1000

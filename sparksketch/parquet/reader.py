@@ -13,13 +13,13 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from sparksketch.errors import SketchError
-from sparksketch.grouped.build import batch_of
+from sparksketch.grouped.column import batch_of
 from sparksketch.items.values import as_arrow
 from sparksketch.parquet import int96
 from sparksketch.parquet.columns import ScanColumns, StoredColumn, stored_columns
 from sparksketch.parquet.pruning import Filter
 from sparksketch.parquet.settings import FileSettings
-from sparksketch.ragged import Array, offsets_of
+from sparksketch.kernels.arrays import Array, offsets_of
 
 OPEN_COST = 1 << 20  # what opening a file is worth, in bytes
 _BATCH_VALUES = 1 << 19

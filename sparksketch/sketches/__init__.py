@@ -1,1 +1,1 @@
-"""The families, their shared views and queries, and the sketch classes. See docs/architecture.md."""
+"""The public classes. Pickles name these modules, so a class never moves."""

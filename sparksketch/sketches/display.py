@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from html import escape
-from typing import Any
 
 import numpy as np
 
+from sparksketch.families.answers import Answers
 from sparksketch.items.types import UNTYPED
 from sparksketch.items.values import Placed
-from sparksketch.ragged import Array
-from sparksketch.sketches.queries import Answers
+from sparksketch.kernels.arrays import Array
 
 _RANKS = {"min": 0.0, "p1": 0.01, "p25": 0.25, "p50": 0.5, "p75": 0.75, "p99": 0.99, "max": 1.0}
 _WIDTH, _HEIGHT, _BARS = 320, 120, 32
 
 
-def html(name: str, settings: dict[str, Any], answers: Answers) -> str:
+def html(name: str, settings: Mapping[str, object], answers: Answers) -> str:
     bank = answers.bank
     title = f"{name}({', '.join(f'{key}={value!r}' for key, value in settings.items())})"
     facts = {

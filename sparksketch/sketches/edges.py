@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from sparksketch.errors import SketchError
+from sparksketch.families.answers import Answers
 from sparksketch.items.types import ItemType
-from sparksketch.ragged import Array
-from sparksketch.sketches.queries import Answers
+from sparksketch.kernels.arrays import Array
 
 # A bin this many doubles wide is equal to its neighbours to within a millionth.
 FINE_ENOUGH = 1 << 20

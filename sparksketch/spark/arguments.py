@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 import numpy as np
 from pyspark.sql import Column
@@ -15,10 +15,10 @@ from sparksketch.items.values import is_scalar
 from sparksketch.sketches.base import Sketch
 from sparksketch.spark import compat
 
-Check = Callable[[Any], Any] | None
+Check: TypeAlias = Callable[[object], object] | None
 
 
-def literal(value: Any) -> Column:
+def literal(value: object) -> Column:
     if isinstance(value, np.generic):
         value = (value.astype("M8[us]") if value.dtype == "M8[ns]" else value).item()
     if isinstance(value, datetime.datetime) and value.tzinfo is None:
@@ -27,22 +27,22 @@ def literal(value: Any) -> Column:
     return F.lit(value)
 
 
-def named(name: str) -> Column:
+def column_named(name: str) -> Column:
     """No DataFrame is at hand to tell a dotted name from a path, so dots and backticks read as in `F.col`."""
     stray_backtick = "`" in name and "." not in name and not name.startswith("`")
     return F.col("`" + name.replace("`", "``") + "`" if stray_backtick else name)
 
 
-def argument(value: Any, check: Check = None) -> Column:
+def argument(value: object, check: Check = None) -> Column:
     """A Column, a column's name, or a constant."""
     if compat.is_column(value):
         return value
     if isinstance(value, str):
-        return named(value)
+        return column_named(value)
     return _constant(value, check)
 
 
-def _constant(value: Any, check: Check) -> Column:
+def _constant(value: object, check: Check) -> Column:
     if not is_scalar(value):
         raise SketchError(f"expected a column or a single value, not {value!r}")
     if check is not None and value is not None:
@@ -50,16 +50,16 @@ def _constant(value: Any, check: Check) -> Column:
     return literal(value)
 
 
-def array_argument(values: Any, what: str, check: Check = None) -> Column:
+def array_argument(values: object, what: str, check: Check = None) -> Column:
     """An array Column, its name, or a list of constants and Columns."""
     if values is None or isinstance(values, str) or compat.is_column(values):
         return argument(values)
-    if is_scalar(values):
+    if is_scalar(values) or not isinstance(values, Iterable):
         raise SketchError(f"{what} must be a list or an array column, not {values!r}")
     return F.array(*(value if compat.is_column(value) else _constant(value, check) for value in values))
 
 
-def sketch_column(sketch: Any) -> Column:
+def sketch_column(sketch: object) -> Column:
     """A sketch column or its name; or one sketch, as an object or as bytes."""
     if isinstance(sketch, Sketch):
         return F.lit(sketch.to_bytes())
@@ -68,7 +68,7 @@ def sketch_column(sketch: Any) -> Column:
     return argument(sketch)
 
 
-def place_of(function: str, column: Any) -> str:
+def place_of(function: str, column: object) -> str:
     """How an error on an executor says where it happened."""
     if compat.is_column(column):
         column = repr(column).removeprefix("Column<'").removesuffix("'>")[:200]

@@ -11,8 +11,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from sparksketch.spark.inputs import positions
-from sparksketch.spark.types import struct_fields, time_digits
+from sparksketch.plans.fields import time_digits
+from sparksketch.spark.columns import positions
+from sparksketch.spark.types import struct_fields
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.timezone.utc)
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -23,28 +23,40 @@ from pyspark.sql import types as T
 from sparksketch.errors import SketchError
 from sparksketch.items.types import item_type
 from sparksketch.items.values import as_months
+from sparksketch.plans.fields import collation_refusal
+
+if TYPE_CHECKING:
+    from pyspark.sql.udtf import UserDefinedTableFunction
+
+
+class Udf(Protocol):
+    def __call__(self, *arguments: Column) -> Column: ...
+
+    def asNondeterministic(self) -> Udf: ...
+
+
+StreamBody: TypeAlias = Callable[[Iterator[tuple[pa.Array, ...]]], Iterator[pa.Array]]
 
 HAS_ARROW_UDFS = hasattr(F, "arrow_udf")
 HAS_TABLE_FUNCTIONS = hasattr(F, "arrow_udtf")
 HAS_TIME = hasattr(T, "TimeType")
-COLLATED_ITEMS = "strings are sketched in UTF-8 byte order, not as %s: cast them to string"
 _OLD_SPARK = "before Spark 4.1"
 
 
-def is_connect(thing: Any) -> bool:
+def is_connect(thing: object) -> bool:
     return ".connect." in type(thing).__module__
 
 
-def is_column(thing: Any) -> bool:
+def is_column(thing: object) -> TypeGuard[Column]:
     return isinstance(thing, Column) or (is_connect(thing) and hasattr(type(thing), "alias") and not is_frame(thing))
 
 
-def is_frame(thing: Any) -> bool:
+def is_frame(thing: object) -> TypeGuard[DataFrame]:
     return isinstance(thing, DataFrame) or (is_connect(thing) and hasattr(type(thing), "mapInArrow"))
 
 
 def plan_text(frame: Any) -> str:
-    """What `explain("cost")` prints."""
+    """What `explain("cost")` prints. Only private members give it, and other ones over Connect."""
     if is_connect(frame):
         return frame._explain_string(mode="cost")
     return frame.sparkSession._jvm.PythonSQLUtils.explainString(frame._jdf.queryExecution(), "cost")
@@ -92,7 +104,7 @@ def is_collated(kind: T.DataType) -> bool:
     return " collate " in kind.simpleString().lower()
 
 
-def _udf(function: Callable[..., Any], name: str, result: T.DataType, form: str) -> Any:
+def _udf(function: Callable[..., object], name: str, result: T.DataType, form: str) -> Udf:
     function.__name__ = name
     function.__annotations__ = {}  # Spark would infer the form from them
     make, forms = ("arrow_udf", "ArrowUDFType") if HAS_ARROW_UDFS else ("pandas_udf", "PandasUDFType")
@@ -101,25 +113,25 @@ def _udf(function: Callable[..., Any], name: str, result: T.DataType, form: str)
         return getattr(F, make)(function, result, getattr(getattr(F, forms), form))
 
 
-def scalar_udf(body: Callable[..., pa.Array], name: str, result: T.DataType) -> Any:
+def scalar_udf(body: Callable[..., pa.Array], name: str, result: T.DataType) -> Udf:
     """A UDF from a function of Arrow arrays."""
     if HAS_ARROW_UDFS:
         return _udf(lambda *arrays, **named: body(*arrays, **named), name, result, "SCALAR")
     return _udf(lambda *series: _to_pandas(body(*map(_to_arrow, series))), name, result, "SCALAR")
 
 
-def stream_udf(body: Callable[[Iterator[Any]], Iterator[pa.Array]], name: str, result: T.DataType) -> Any:
+def stream_udf(body: StreamBody, name: str, result: T.DataType) -> Udf:
     """A UDF from a function of one partition's batches, each a tuple of Arrow arrays."""
     if HAS_ARROW_UDFS:
         return _udf(lambda batches: body(batches), name, result, "SCALAR_ITER")
 
-    def through_pandas(batches: Iterator[Any]) -> Iterator[Any]:
+    def through_pandas(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.Series]:
         return map(_to_pandas, body(tuple(map(_to_arrow, batch)) for batch in batches))
 
     return _udf(through_pandas, name, result, "SCALAR_ITER")
 
 
-def aggregate_udf(body: Callable[..., bytes | None], name: str) -> Any:
+def aggregate_udf(body: Callable[..., bytes | None], name: str) -> Udf:
     """A UDF from a function of one whole group's Arrow arrays.
 
     Spark's iterator form would spare memory, but fails in a window and beside a second aggregate.
@@ -137,7 +149,7 @@ def _to_arrow(series: pd.Series) -> pa.Array:
     return pa.array(series, from_pandas=True)
 
 
-def _to_pandas(array: pa.Array) -> Any:
+def _to_pandas(array: pa.Array) -> pd.Series | pd.DataFrame:
     if pa.types.is_struct(array.type):
         return pd.DataFrame(
             {field.name: _to_pandas(child) for field, child in zip(array.type, array.flatten(), strict=True)}
@@ -154,7 +166,7 @@ def null_struct(result: Column, field: str) -> Column:
     return result if HAS_ARROW_UDFS else F.when(result[field].isNotNull(), result)
 
 
-def table_function(handler: type) -> Any:
+def table_function(handler: type) -> UserDefinedTableFunction:
     """An Arrow table function whose result type comes from `handler.analyze`.
 
     Spark runs those, but its decorator does not make them yet, so this takes the class from one that it does make.
@@ -192,12 +204,12 @@ def receive_exactly(arrays: tuple[pa.Array, ...]) -> tuple[pa.Array, tuple[pa.Ar
     """The value that `send_exactly` sent, and the arguments after it."""
     if HAS_ARROW_UDFS:
         if pc.any(arrays[1]).as_py():
-            raise SketchError(COLLATED_ITEMS % "collated strings")
+            raise collation_refusal("collated strings")
         return unwrapped(arrays[0]), arrays[2:]
     (raw, kinds, text), rest = arrays[:3], arrays[3:]
     kind = kinds[0].as_py() if len(kinds) else "void"
     if kind.startswith("string collate"):
-        raise SketchError(COLLATED_ITEMS % kind)
+        raise collation_refusal(kind)
     if kind == "void" or (kind.startswith("decimal") and int(kind[8:].split(",")[0]) > 18):
         return raw, rest
     wanted = item_type(kind).arrow

@@ -9,8 +9,8 @@ from pyspark.sql import functions as F
 
 from sparksketch.grouped.column import SketchColumn
 from sparksketch.grouped.query import Sketches
-from sparksketch.grouped.tasks import Scorer
-from sparksketch.ragged import Array
+from sparksketch.grouped.scoring import Scorer
+from sparksketch.kernels.arrays import Array
 from sparksketch.spark.rows import Rows
 
 _MOST_ITEMS = 1 << 15  # they stand in the query plan

@@ -9,6 +9,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from sparksketch.spark.columns import as_column
 from sparksketch.spark.sessions import join_sessions
 
 
@@ -19,13 +20,14 @@ class Rows:
     prefix: str  # of every working column, and of no other
 
     @classmethod
-    def of(cls, frame: DataFrame, columns: Sequence[Column], keys: Sequence[T.StructField], result: str) -> Rows:
+    def of(cls, frame: DataFrame, columns: Sequence[str | Column], keys: Sequence[T.StructField], result: str) -> Rows:
         """`columns` are the keys and then the value. `result` is the name that the score will get."""
         prefix = "sparksketch_"
         while any(name.lower().startswith(prefix) for name in [*frame.columns, result]):
             prefix += "_"
         names = [*(f"{prefix}key{i}" for i in range(len(keys))), f"{prefix}value"]
-        widened = frame.select("*", *(column.alias(name) for column, name in zip(columns, names, strict=True)))
+        working = [as_column(column).alias(name) for column, name in zip(columns, names, strict=True)]
+        widened = frame.select("*", *working)
         return cls(join_sessions(widened, names[:-1], keys), len(keys), prefix)
 
     def name(self, role: str) -> str:
@@ -41,9 +43,6 @@ class Rows:
     @property
     def keys(self) -> list[Column]:
         return [self.column(f"key{i}") for i in range(self.key_count)]
-
-    def keys_as(self, kinds: Sequence[T.DataType]) -> list[Column]:
-        return [key.cast(kind) for key, kind in zip(self.keys, kinds, strict=True)]
 
     def finished(self, scored: DataFrame, result: str) -> DataFrame:
         """The caller's columns, and the working column `score` as `result`."""

@@ -9,20 +9,18 @@ import weakref
 import zipfile
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from pyspark.sql import SparkSession
-from pyspark.sql import functions as F
 
 from sparksketch.errors import SketchError
 from sparksketch.spark import compat, udfs
-from sparksketch.spark.table_function import NoSketchPartials, SketchPartials
+from sparksketch.spark.table_function import sketch_partials
 
 _BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 # At exactly this value Spark stops measuring an Arrow batch after each row. The limit on rows still holds.
 _UNMEASURED = str(2**31 - 1)
 _PACKAGE = Path(__file__).parent.parent
-_shipped: weakref.WeakSet[Any] = weakref.WeakSet()
+_shipped: weakref.WeakSet[object] = weakref.WeakSet()
 
 
 def setup(spark: SparkSession, *, sql: bool = True, arrow: bool = True, ship: bool = True) -> SparkSession:
@@ -42,11 +40,7 @@ def setup(spark: SparkSession, *, sql: bool = True, arrow: bool = True, ship: bo
     if sql:
         for name, udf in udfs.for_sql():
             spark.udf.register(name, udf)
-        if compat.HAS_TABLE_FUNCTIONS:
-            table_function = compat.table_function(SketchPartials)
-        else:
-            table_function = F.udtf(NoSketchPartials, returnType=NoSketchPartials.SCHEMA)
-        spark.udtf.register("sketch_partials", table_function)
+        spark.udtf.register("sketch_partials", sketch_partials())
     return spark
 
 

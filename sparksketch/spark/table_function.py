@@ -6,22 +6,30 @@ Keys come back as text, the first as `key` and all as `keys`, in the collation t
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from sparksketch.errors import SketchError, blaming
-from sparksketch.grouped.aggregate import constant, template_of
-from sparksketch.grouped.build import DEFAULT_MEMORY, Builder, batch_of
+from sparksketch.errors import SketchError, error_context
+from sparksketch.grouped.aggregate import constant, spec_of
+from sparksketch.grouped.build import DEFAULT_MEMORY, Builder
+from sparksketch.grouped.column import batch_of
 from sparksketch.items.values import as_arrow
 from sparksketch.spark import compat
-from sparksketch.spark.types import item_type_of
+from sparksketch.spark.types import field_of
 
 if TYPE_CHECKING:
-    from pyspark.sql.udtf import AnalyzeArgument, AnalyzeResult
+    from pyspark.sql.udtf import AnalyzeArgument, AnalyzeResult, UserDefinedTableFunction
+
+
+def sketch_partials() -> UserDefinedTableFunction:
+    if compat.HAS_TABLE_FUNCTIONS:
+        return compat.table_function(SketchPartials)
+    return cast("UserDefinedTableFunction", F.udtf(NoSketchPartials, returnType=NoSketchPartials.SCHEMA))
 
 
 class SketchPartials:
@@ -49,8 +57,8 @@ class SketchPartials:
                 )
         *keys, value = (fields[i] for i in _keys_and_value(table.dataType.names, weight and weight.value))
         if compat.is_collated(value.dataType):
-            with blaming(f"column {value.name!r}"):
-                item_type_of(value.dataType)
+            with error_context(f"column {value.name!r}"):
+                field_of(value).item_type()
         first = _text_type(keys[:1])
         schema = T.StructType().add("key", first).add("keys", T.ArrayType(_text_type(keys)))
         return AnalyzeResult(schema.add("sketch", T.BinaryType()))
@@ -62,13 +70,13 @@ class SketchPartials:
         k: pa.Array | None = None,
         weight: pa.Array | None = None,
     ) -> Iterator[pa.Table]:
-        names, weight_name = table.schema.names, constant(weight, "weight")
+        names, weight_name = table.schema.names, cast("str | None", constant(weight, "weight"))
         *keys, value = _keys_and_value(names, weight_name)
         weights = sorted(set(range(len(names))) - {*keys, value})
         if self._builder is None:
             for i in keys:
                 _text(table.column(i)[:0])  # refuses a type before any work
-            self._builder = Builder(template_of(kind, k), len(keys), [names[value]], weight_name, DEFAULT_MEMORY)
+            self._builder = Builder(spec_of(kind, k), len(keys), [names[value]], weight_name, DEFAULT_MEMORY)
         columns = [*map(table.column, keys), compat.unwrapped(table.column(value)), *map(table.column, weights)]
         yield from map(_with_text_keys, self._builder.add(batch_of(columns)))
 

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import pyarrow as pa
 from pyspark.sql import types as T
 
-from sparksketch.errors import blaming
+from sparksketch.errors import error_context
+from sparksketch.families.spec import Spec
 from sparksketch.grouped import aggregate, query
 from sparksketch.grouped.query import Sketches
 from sparksketch.grouped.results import ANY_DECIMAL, MONTH_COUNTS
-from sparksketch.grouped.tasks import Ask
+from sparksketch.grouped.scalar import QueryFunction, from_images
 from sparksketch.items.types import TIME, item_type
-from sparksketch.sketches.base import Sketch
 from sparksketch.spark import compat
 from sparksketch.spark.types import spark_type
+
+R = TypeVar("R")
 
 _DOUBLES = pa.list_(pa.float64())
 # Functions that return items, with the shape of their result.
@@ -45,14 +47,14 @@ _SUFFIXES = {
 }
 
 
-def asking(name: str, place: str, item: pa.DataType | None = None) -> Any:
+def query_udf(name: str, place: str, item: pa.DataType | None = None) -> compat.Udf:
     """The query `name`. `place` opens its error messages, and `item` is the type of the items that it returns."""
     if name in _FIXED:
         function, result = _FIXED[name]
     else:
         item = item or pa.float64()
         function, result = partial(_TYPED[name][0], result=item), _TYPED[name][1](item)
-    return compat.scalar_udf(Ask(place, function), name, spark_type(result))
+    return compat.scalar_udf(QueryFunction(place, function), name, spark_type(result))
 
 
 def _rank_from_python(sketches: Sketches, *arrays: pa.Array) -> pa.Array:
@@ -60,54 +62,56 @@ def _rank_from_python(sketches: Sketches, *arrays: pa.Array) -> pa.Array:
     return query.rank(sketches, values, *rest)
 
 
-def _rank_from_sql(sketches: Sketches, value: pa.Array, criterion: Any = "inclusive") -> pa.Array:
+def _rank_from_sql(sketches: Sketches, value: pa.Array, criterion: query.Criteria = "inclusive") -> pa.Array:
     return query.rank(sketches, compat.unambiguous(value, to_store=False), criterion)
 
 
-def ranking(place: str, *, from_sql: bool = False) -> Any:
-    body = Ask(place, _rank_from_sql if from_sql else _rank_from_python)
+def rank_udf(place: str, *, from_sql: bool = False) -> compat.Udf:
+    body = QueryFunction(place, _rank_from_sql if from_sql else _rank_from_python)
     return compat.scalar_udf(body, "sketch_rank", T.DoubleType())
 
 
-def _blamed(place: str, function: Callable[..., Any], *arrays: pa.Array, **named: pa.Array) -> Any:
-    with blaming(place):
+def _in_context(place: str, function: Callable[..., R], *arrays: pa.Array, **named: pa.Array) -> R:
+    with error_context(place):
         return function(*arrays, **named)
 
 
-def importing(place: str) -> Any:
-    return compat.scalar_udf(partial(_blamed, place, aggregate.from_images), "sketch_from_datasketches", T.BinaryType())
+def import_udf(place: str) -> compat.Udf:
+    return compat.scalar_udf(partial(_in_context, place, from_images), "sketch_from_datasketches", T.BinaryType())
 
 
-def _agg_from_python(template: Sketch, *arrays: pa.Array) -> bytes:
+def _agg_from_python(spec: Spec, *arrays: pa.Array) -> bytes:
     values, rest = compat.receive_exactly(arrays)
-    return aggregate.sketch_group(template, values, *rest)
+    return aggregate.sketch_group(spec, values, *rest)
 
 
-def _agg_from_sql(value: pa.Array, kind: Any = None, k: Any = None, weight: Any = None) -> bytes:
+def _agg_from_sql(
+    value: pa.Array, kind: pa.Array | None = None, k: pa.Array | None = None, weight: pa.Array | None = None
+) -> bytes:
     if kind is not None and not len(kind):
         # An empty window frame brings no row to tell the kind. A sketch without an item type merges with every kind.
         value = pa.nulls(0)
-    return aggregate.sketch_group(aggregate.template_of(kind, k), compat.unambiguous(value, to_store=True), weight)
+    return aggregate.sketch_group(aggregate.spec_of(kind, k), compat.unambiguous(value, to_store=True), weight)
 
 
-def sketching(place: str, template: Sketch | None) -> Any:
-    """`sketch_agg` with a template; or for SQL, with the kind and k as arguments."""
-    body = _agg_from_sql if template is None else partial(_agg_from_python, template)
-    return compat.aggregate_udf(partial(_blamed, place, body), "sketch_agg")
+def sketch_udf(place: str, spec: Spec | None) -> compat.Udf:
+    """`sketch_agg` with a spec; or for SQL, with the kind and k as arguments."""
+    body = _agg_from_sql if spec is None else partial(_agg_from_python, spec)
+    return compat.aggregate_udf(partial(_in_context, place, body), "sketch_agg")
 
 
-def merging(place: str) -> Any:
-    return compat.aggregate_udf(partial(_blamed, place, aggregate.merge_group), "sketch_merge_agg")
+def merge_udf(place: str) -> compat.Udf:
+    return compat.aggregate_udf(partial(_in_context, place, aggregate.merge_group), "sketch_merge_agg")
 
 
-def for_sql() -> Iterator[tuple[str, Any]]:
+def for_sql() -> Iterator[tuple[str, compat.Udf]]:
     """Every SQL function but the table function, with its name."""
-    yield "sketch_agg", sketching("sketch_agg", None)
-    yield "sketch_merge_agg", merging("sketch_merge_agg")
-    yield "sketch_rank", ranking("sketch_rank", from_sql=True)
-    yield "sketch_from_datasketches", importing("sketch_from_datasketches")
+    yield "sketch_agg", sketch_udf("sketch_agg", None)
+    yield "sketch_merge_agg", merge_udf("sketch_merge_agg")
+    yield "sketch_rank", rank_udf("sketch_rank", from_sql=True)
+    yield "sketch_from_datasketches", import_udf("sketch_from_datasketches")
     for name in [*_FIXED, *_TYPED]:
-        yield name, asking(name, name)
+        yield name, query_udf(name, name)
     for name in _TYPED:
         for suffix in ("double", "bigint") if name == "sketch_n" else _SUFFIXES:
-            yield f"{name}_{suffix}", asking(name, f"{name}_{suffix}", _SUFFIXES[suffix])
+            yield f"{name}_{suffix}", query_udf(name, f"{name}_{suffix}", _SUFFIXES[suffix])

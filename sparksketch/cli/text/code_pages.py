@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from sparksketch.cli import names
 from sparksketch.cli.text import numbers
 from sparksketch.cli.text.lines import mask, matching
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 _WITH_WIDE_DIGITS = ("cp932", "gbk", "cp949", "big5")
 _SAMPLE = 20

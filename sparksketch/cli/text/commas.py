@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sparksketch.cli.text.lines import Witness, first_of, matching, shown
 from sparksketch.errors import SketchError
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 _SIGNS = r"[^,0-9A-Za-z.]{0,8}"  # such as a minus, a bracket or the bytes of a currency sign
 _BEFORE = rf"(?:^|,){_SIGNS}(?:[A-Z]{{3}} ?|[A-Za-z]{{1,2}}(?:\$|\.? ))?{_SIGNS}"

@@ -16,7 +16,7 @@ from sparksketch.cli.text.commas import Commas
 from sparksketch.cli.text.header import NO_DELIMITER, Header
 from sparksketch.cli.text.lines import Chunk, joined, mask, matching, shown, sliced, split
 from sparksketch.errors import SketchError
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 _INSIDE = '(?:[^"]|"")*'  # of a quoted field
 

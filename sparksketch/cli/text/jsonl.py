@@ -16,7 +16,7 @@ from sparksketch.cli import limits
 from sparksketch.cli.text import json_shape
 from sparksketch.cli.text.lines import joined, mask, shown, split
 from sparksketch.errors import SketchError
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 Cells = dict[str, pa.Array]
 # What a column is read for. An optional one matters only if it holds numbers.

@@ -20,7 +20,7 @@ from pyarrow import fs
 
 from sparksketch.cli import limits
 from sparksketch.errors import SketchError
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 BLOCK = 4 << 20  # characters
 _MARKS = [

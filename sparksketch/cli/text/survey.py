@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from sparksketch.cli.text import code_pages, numbers, times
 from sparksketch.cli.text.lines import Witness, first_of, mask, matching, shown
 from sparksketch.errors import SketchError
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 MISSING = ("na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n")
 INSTANT, LOCAL_TIME = pa.timestamp("us", "UTC"), pa.timestamp("us")

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.cli.text.lines import mask
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _NAMES = pa.array([*_MONTHS, *(month[:3] for month in _MONTHS)])

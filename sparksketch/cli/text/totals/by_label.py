@@ -8,7 +8,7 @@ import numpy as np
 
 from sparksketch.cli.text.totals.by_value import EDGE
 from sparksketch.cli.text.totals.labels import AVERAGE, STATISTIC, SUBTOTAL, TOTAL
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 
 @dataclass(frozen=True)

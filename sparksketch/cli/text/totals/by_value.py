@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 EDGE = 8  # rows at either end of a table in which its totals are looked for
 _SEVERAL = 3

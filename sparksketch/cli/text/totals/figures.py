@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from sparksketch.cli.text import numbers
 from sparksketch.cli.text.lines import matching
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 _MOST_DECIMALS = 15
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.cli.text.lines import matching
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 NONE, STATISTIC, AVERAGE, TOTAL, SUBTOTAL = range(5)
 _WORDS = {

@@ -15,7 +15,7 @@ from sparksketch.cli.text.totals import by_label, by_value, figures, labels, sta
 from sparksketch.cli.text.totals.by_label import Labelled, Unlabelled
 from sparksketch.cli.text.totals.by_value import EDGE, Column, Evidence, Finding
 from sparksketch.cli.text.totals.figures import Figures
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 _COLUMNS = 6  # of numbers, that are added up
 _ROWS = 100_000  # that are kept one by one

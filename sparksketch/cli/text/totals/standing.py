@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 _LETTER = r"[A-Za-z\x80-\xff]"
 

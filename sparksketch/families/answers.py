@@ -7,40 +7,45 @@ from __future__ import annotations
 
 from functools import cached_property
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sparksketch.bank import Bank
 from sparksketch.errors import SketchError
+from sparksketch.families.family import Family
 from sparksketch.items.types import DOUBLE, ItemType
 from sparksketch.items.values import Placed, check_comparable, place
-from sparksketch.ragged import Array, Ragged
-from sparksketch.sketches.family import Family
-from sparksketch.sketches.views import Curve, View, interpolate, share_between
+from sparksketch.kernels.arrays import Array, all_of, any_of
+from sparksketch.kernels.ragged import Ragged
+from sparksketch.kernels.views import Curve, View, interpolate, share_between, snap
 
 CRITERIA = ("inclusive", "exclusive", "exclusive_strict", "linear")
 
 
-def check_criterion(criterion: Any) -> str:
+def check_criterion(criterion: object) -> str:
     if not isinstance(criterion, str) or criterion.lower() not in CRITERIA:
         raise SketchError(f"criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}")
     return criterion.lower()
 
 
-def check_ranks(ranks: Array, most: Any = 1) -> Array:
-    bad = ~((ranks >= 0) & (ranks <= most))
-    if bad.any():
-        raise SketchError(f"a rank must be from 0 to {most}, not {ranks[bad.argmax()]}")
+def check_linear(criterion: str, dtype: ItemType) -> None:
+    if criterion == "linear" and not dtype.is_number:
+        raise SketchError(f"the linear criterion needs numbers, not {dtype}")
+
+
+def check_ranks(ranks: Array, most: float = 1) -> Array:
+    valid = (ranks >= 0) & (ranks <= most)
+    if not all_of(valid):
+        raise SketchError(f"a rank must be from 0 to {most}, not {ranks[valid.argmin()]}")
     return ranks
 
 
-def check_positive(name: str, value: Any, below: float = np.inf) -> Any:
+def check_positive(name: str, value: object, below: float = np.inf) -> float:
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < below):
         limit = "" if below == np.inf else f" and below {below}"
         raise SketchError(f"{name} must be a number above 0{limit}, not {value!r}")
-    return value
+    return float(value)
 
 
 def check_splits(splits: Placed, rows: Ragged) -> None:
@@ -53,16 +58,6 @@ def check_splits(splits: Placed, rows: Ragged) -> None:
     rising[rows.starts[rows.counts > 0]] = True
     if not (rising & splits.present).all():
         raise SketchError("splits must be strictly increasing, with no NULL or NaN")
-
-
-def snap(weights: Array, n: Array) -> Array:
-    """Round rank * n to the whole number that was meant: 0.07 * 100 is 7, not 7.000000000000001.
-
-    Up to n = 10**7 the margin is that of DataSketches' Java; past it, a few units of the last place.
-    """
-    nearest = np.rint(weights)
-    margin = np.maximum(np.minimum(weights * 2.0**-49, 0.25), np.where(n <= 1e7, 5e-8, 0.0))
-    return np.where(np.abs(weights - nearest) <= margin, nearest, weights)
 
 
 def _linear_item(low: Array, high: Array, share: Array) -> Array:
@@ -89,8 +84,7 @@ class Answers:
         return self.family.view(self.bank)
 
     def quantile_type(self, criterion: str) -> ItemType:
-        if criterion == "linear" and not self.kept.is_number:
-            raise SketchError(f"the linear criterion needs numbers, and this sketch holds {self.kept}")
+        check_linear(criterion, self.kept)
         return DOUBLE if criterion == "linear" else self.kept
 
     def place(self, values: pa.Array) -> Placed:
@@ -100,7 +94,8 @@ class Answers:
         """Items at normalized ranks. Under `exclusive_strict` the caller leaves out rank 1."""
         n = self.bank.n[rows]
         linear, high = criterion == "linear", self.bank.high[rows]
-        items = self.quantiles_at(rows, snap(ranks * (n - linear), n) + linear, criterion)
+        weights = snap(ranks * (n - 1), n) + 1 if linear else snap(ranks * n, n)
+        items = self.quantiles_at(rows, weights, criterion)
         # Past 2**53 a double cannot say "all of the weight".
         return np.where(ranks == 1, self.kept.to_doubles(high) if linear else high, items)
 
@@ -111,7 +106,7 @@ class Answers:
             whole = np.floor(weights)
             low, high = (self.kept.to_doubles(self.view.item(rows, whole + i, inclusive=True)) for i in (0, 1))
             return _linear_item(low, high, weights - whole)
-        if self.bank.total.any():
+        if any_of(self.bank.total):
             weights = self._forgive_rounding(rows, weights)
         return self.view.item(rows, weights, inclusive=criterion == "inclusive")
 
@@ -167,7 +162,9 @@ class Answers:
         return np.maximum(*ends) * ~self.bank.exact[rows]
 
 
-def kolmogorov_smirnov(a: Answers, rows_a: Array, b: Answers, rows_b: Array, alpha: Any) -> tuple[Array, Array]:
+def kolmogorov_smirnov(
+    a: Answers, rows_a: Array, b: Answers, rows_b: Array, alpha: float | Array
+) -> tuple[Array, Array]:
     """For pairs of sketches, the largest gap between their CDFs, and the gap that chance and error explain."""
     check_comparable(b.kept, a.kept)
     distance = np.zeros(len(rows_a))

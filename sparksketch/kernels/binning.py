@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparksketch.ragged import Array
+from sparksketch.kernels.arrays import Array
 
 LONG = 1 << 17  # shorter batches are sorted whole
 _BINS = 1 << 14

@@ -15,7 +15,8 @@ from typing import Literal
 
 import numpy as np
 
-from sparksketch.ragged import NETWORK, Array
+from sparksketch.kernels.arrays import Array
+from sparksketch.kernels.sorting import NETWORK
 
 Tail = Literal["high", "low"] | None
 

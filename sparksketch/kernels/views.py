@@ -1,4 +1,4 @@
-"""Sorted views: the estimated distributions of a bank's sketches. Ties and endpoints are decided here.
+"""Sorted views: the estimated distributions of many sketches. Ties and endpoints are decided here.
 
 All weights are in counts. `rows` names the sketch that each question is for, and never an empty one.
 """
@@ -11,8 +11,21 @@ from functools import cached_property
 
 import numpy as np
 
-from sparksketch.bank import Bank
-from sparksketch.ragged import Array, Ragged
+from sparksketch.kernels.arrays import Array, all_of, any_of
+from sparksketch.kernels.ragged import Ragged
+
+_LEVEL_WEIGHTS = 1 << np.arange(63)
+_MOST_WEIGHT = np.nextafter(2.0**63, 0)  # the largest double that is an int64
+
+
+def snap(weights: Array, n: Array) -> Array:
+    """Round rank * n to the whole number that was meant: 0.07 * 100 is 7, not 7.000000000000001.
+
+    Up to n = 10**7 the margin is that of DataSketches' Java; past it, a few units of the last place.
+    """
+    nearest = np.rint(weights)
+    margin = np.maximum(np.minimum(weights * 2.0**-49, 0.25), (n <= 10**7) * 5e-8)
+    return np.where(np.abs(weights - nearest) <= margin, nearest, weights)
 
 
 def interpolate(low: Array, high: Array, share: Array) -> Array:
@@ -20,19 +33,21 @@ def interpolate(low: Array, high: Array, share: Array) -> Array:
     with np.errstate(all="ignore"):
         span = high - low
         plain = low + span * share
-        if not np.isfinite(span).all():
+        if not all_of(np.isfinite(span)):
             plain = np.where(np.isfinite(span), plain, 2 * (low / 2 + (high / 2 - low / 2) * share))
             nearer = np.where(share < 0.5, low, high)
             plain = np.where(np.isinf(low) | np.isinf(high), nearer, plain)
-        return np.where(share >= 1, high, np.clip(plain, low, high))
+        return np.where(share >= 1, high, np.minimum(np.maximum(plain, low), high))
 
 
 def share_between(low: Array, high: Array, value: Array) -> Array:
     """The inverse of `interpolate`; 0 where the ends are equal or infinite."""
     with np.errstate(all="ignore"):
         span = high - low
-        share = np.where(np.isinf(span), (value / 2 - low / 2) / (high / 2 - low / 2), (value - low) / span)
-        return np.where(np.isfinite(share), np.clip(share, 0, 1), 0.0)
+        share = (value - low) / span
+        if any_of(np.isinf(span)):
+            share = np.where(np.isinf(span), (value / 2 - low / 2) / (high / 2 - low / 2), share)
+        return np.where(np.isfinite(share), np.minimum(np.maximum(share, 0.0), 1.0), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +66,7 @@ class View:
         """The first item whose `upto` reaches each weight, or without `inclusive` exceeds it; else the last."""
         if weights.dtype.kind == "f":
             rounded = np.ceil(weights) if inclusive else np.floor(weights)
-            weights = np.minimum(rounded, np.nextafter(2.0**63, 0)).astype(np.int64)
+            weights = np.minimum(rounded, _MOST_WEIGHT).astype(np.int64)
         return self.items.values[self._reaching(rows, weights, inclusive)]
 
     def _reaching(self, rows: Array, weights: Array, inclusive: bool) -> Array:
@@ -59,7 +74,7 @@ class View:
         return np.minimum(found, self.items.offsets[1:][rows] - 1)
 
 
-class Whole(View):
+class UnitView(View):
     """The view of sketches in which every item weighs 1, so that a weight is a position."""
 
     def __init__(self, items: Ragged) -> None:
@@ -70,7 +85,8 @@ class Whole(View):
         return np.arange(1, len(self.items.values) + 1) - self.items.spread(self.items.starts)
 
     def _reaching(self, rows: Array, weights: Array, inclusive: bool) -> Array:
-        return self.items.starts[rows] + np.clip(weights - inclusive, 0, self.items.counts[rows] - 1)
+        within = np.minimum(np.maximum(weights - inclusive, 0), self.items.counts[rows] - 1)
+        return self.items.starts[rows] + within
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,34 +127,38 @@ class Curve(View):
         return Curve(items, np.concatenate([c.upto for c in curves]), np.concatenate([c.below for c in curves]))
 
 
-def view_of_levels(bank: Bank) -> View:
-    if (bank.levels[0].counts == bank.n).all():
-        return Whole(bank.levels[0])
-    items, weights = bank.levels[0], bank.levels[0].like(np.ones(len(bank.levels[0].values), np.int8))
-    for h, level in enumerate(bank.levels[1:], 2):
-        if len(level.values):
-            items, weights = (items.join(level), weights.join(level.like(np.full(len(level.values), h, np.int8))))
-    order = items.argsort((bank.sizes > 0).sum(axis=1) > 1)
-    upto = items.like(np.int64(1) << (weights.values[order] - 1).astype(np.int64)).cumsum()
-    return with_extremes(View(items.like(items.values[order]), upto), bank)
+def view_of_levels(items: Ragged, sizes: Array) -> View:
+    """Of sketches whose items lie level by level, with `sizes` on each."""
+    if sizes.shape[1] == 1 or not any_of(sizes[:, 1:]):
+        return UnitView(items)
+    weights = np.empty(sizes.shape, np.int64)
+    weights[:] = _LEVEL_WEIGHTS[: sizes.shape[1]]
+    several_levels = None if len(sizes) == 1 else sizes.max(axis=1) < items.counts
+    order = items.argsort(several_levels)
+    upto = items.like(weights.ravel().repeat(sizes.ravel())[order]).cumsum()
+    return View(items.like(items.values[order]), upto)
 
 
-def with_extremes(view: View, bank: Bank) -> View:
+def with_extremes(view: View, low: Array, high: Array, n: Array) -> View:
     """Put a dropped min or max back, with a weight of 1 taken from its neighbour."""
-    first, last = view.items.ends(bank.dtype.blank if bank.low.dtype == object else 0)
-    lost_low, lost_high = (first != bank.low) & (bank.n > 0), (last != bank.high) & (bank.n > 0)
-    if not (lost_low.any() or lost_high.any()):
+    if isinstance(view, UnitView):
+        return view
+    first, last = view.items.ends("" if low.dtype == object else 0)
+    lost_low, lost_high = first != low, last != high  # an empty sketch has the same blanks for both
+    if not any_of(lost_low | lost_high):
         return view
     front, back = lost_low.astype(np.int64), lost_high.astype(np.int64)
+    least, most = view.items.spread(front), view.items.spread(n - back)
 
-    def wrap(values: Array, low: Array, high: Array) -> Ragged:
-        low, high = low[lost_low].astype(values.dtype), high[lost_high].astype(values.dtype)
-        return Ragged(low, front).join(view.items.like(values)).join(Ragged(high, back))
+    def framed(values: Array, before: Array, after: Array) -> Ragged:
+        pieces = [Ragged(before[lost_low], front), view.items.like(values), Ragged(after[lost_high], back)]
+        return Ragged.join_all(pieces)
 
-    def inner(weights: Array) -> Array:
-        return np.clip(weights, view.items.spread(front), view.items.spread(bank.n - back))
+    def framed_weights(weights: Array, before: Array, after: Array) -> Array:
+        inner = np.minimum(np.maximum(weights, least), most)
+        return framed(inner, before.astype(inner.dtype), after.astype(inner.dtype)).values
 
-    items, upto = wrap(view.items.values, bank.low, bank.high), wrap(inner(view.upto), front, bank.n).values
+    items, upto = framed(view.items.values, low, high), framed_weights(view.upto, front, n)
     if isinstance(view, Curve):
-        return Curve(items, upto, wrap(inner(view.below), front - 1, bank.n - 1).values)
+        return Curve(items, upto, framed_weights(view.below, front - 1, n - 1))
     return View(items, upto)

@@ -1,0 +1,188 @@
+"""What a family must provide, and the parts of building and merging that all families share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from sparksketch.bank import Bank
+from sparksketch.errors import MergeError, SketchError
+from sparksketch.formats.cursors import Cursors
+from sparksketch.items.types import DOUBLE, UNTYPED, ItemType
+from sparksketch.items.weights import add_counts, add_totals, to_counts, unit_exponent
+from sparksketch.kernels.arrays import Array, all_of, any_of, unsigned_zeros
+from sparksketch.kernels.ragged import Ragged
+from sparksketch.kernels.views import View
+
+
+class Shelf(NamedTuple):
+    """The sketches of one family and item type within a column."""
+
+    rows: Array  # increasing
+    family: Family
+    bank: Bank
+
+
+class Parts(NamedTuple):
+    """What goes into some merged sketches: the first sizes[0] sketches of `bank`, the next sizes[1], and so on."""
+
+    bank: Bank
+    sizes: Array
+    shifts: Array  # a part's counts are to be multiplied by 2**shift
+
+    @classmethod
+    def singly(cls, bank: Bank) -> Parts:
+        return cls(bank, np.ones(len(bank), np.int64), np.zeros(len(bank), np.int64))
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A family's rules, applied to whole banks. Sketches can merge when their families compare equal.
+
+    A *head* is a bank that has all but its items. A *draft* has them too, but may be larger than k allows.
+    """
+
+    code: ClassVar[int]  # in the envelope; DataSketches' own number where it has the family
+    title: ClassVar[str]
+    interpolates: ClassVar[bool] = False
+
+    def __str__(self) -> str:
+        return self.title
+
+    @abstractmethod
+    def intake(self, head: Bank, items: Ragged, counts: Ragged | None, seed: int) -> Bank:
+        """The draft of `head` with unsorted rows of items, and with their min and max."""
+
+    @abstractmethod
+    def compact(self, head: Bank, parts: Parts, seed: int) -> Bank:
+        """`head` with the items of `parts` put in, and made to fit. The order of the parts must not matter."""
+
+    @abstractmethod
+    def view(self, bank: Bank) -> View: ...
+
+    def rank_error(self, bank: Bank, rows: Array, ranks: Array, num_std: float | Array) -> Array:
+        """How far a normalized rank may be off in a sketch that is not exact."""
+        raise SketchError(f"the {self.title} has no error bounds; use a KLL, REQ or classic sketch for those")
+
+    @abstractmethod
+    def write(self, bank: Bank) -> list[Ragged]:
+        """The pieces of the payload."""
+
+    @classmethod
+    @abstractmethod
+    def read(cls, cursors: Cursors, dtype: ItemType) -> Iterator[Shelf]:
+        """The sketches in some payloads, on as many shelves as it takes."""
+
+    def write_image(self, bank: Bank) -> list[Ragged]:
+        """The pieces of the bare DataSketches image."""
+        return self.write(bank)
+
+    @classmethod
+    def read_image(cls, cursors: Cursors, dtype: ItemType) -> Iterator[Shelf]:
+        return cls.read(cursors, dtype)
+
+    @classmethod
+    def kept_type(cls, dtype: ItemType) -> ItemType:
+        """The type in which items of `dtype` are kept and answered."""
+        if not cls.interpolates:
+            return dtype
+        if not dtype.is_number:
+            raise SketchError(
+                f"the {cls.title} takes numbers only, not {dtype}: cast the values to double, "
+                "or use a KLL, REQ or classic sketch"
+            )
+        return DOUBLE
+
+    def empty(self, dtype: ItemType, k: Array) -> Bank:
+        kept, rows = self.kept_type(dtype), len(k)
+        blank, items = np.full(rows, kept.blank, kept.storage), Ragged.empty(rows, kept.storage)
+        return Bank(
+            dtype,
+            k,
+            n=items.counts,
+            total=np.zeros(rows),
+            exact=np.ones(rows, bool),
+            low=blank,
+            high=blank,
+            items=items,
+            sizes=items.counts[:, None],
+            weights=np.empty(0, np.int64) if self.interpolates else None,
+        )
+
+    def draft(self, dtype: ItemType, k: int, items: Ragged, weights: Array | None, seed: int) -> Bank:
+        """A draft of each row of clean items and positive weights."""
+        head = self.empty(dtype, np.full(len(items), k))
+        if self.interpolates:
+            items = items.like(dtype.to_doubles(items.values))
+        if weights is None:
+            return self.intake(replace(head, n=items.counts), items, None, seed)
+        counts, total = to_counts(items.like(weights))
+        return self.intake(replace(head, n=add_counts(counts), total=total), items, counts, seed)
+
+    def fit(self, drafts: Bank, seed: int) -> Bank:
+        return self.compact(drafts, Parts.singly(drafts), seed)
+
+    def merge(self, parts: Bank, sizes: Array) -> Bank:
+        """Merge the first sizes[0] parts, then the next sizes[1], and so on. No size is 0."""
+        if len(sizes) == len(parts):
+            return parts
+        filled = Ragged(parts.n > 0, sizes)
+        several = filled.sums() > 1
+        if all_of(several):
+            return self.combine(parts, sizes)
+        # A lone sketch comes through untouched. Among empty ones, the smallest k is the one.
+        preference = np.lexsort((parts.k, ~filled.values, filled.owners()))
+        lone = parts.take(preference[filled.starts[~several]])
+        if not any_of(several):
+            return lone
+        merged = self.combine(parts.take(np.flatnonzero(filled.spread(several))), sizes[several])
+        return Bank.stack([lone, merged]).take(several.argsort(kind="stable").argsort())
+
+    def combine(self, parts: Bank, sizes: Array, seed: int = 0) -> Bank:
+        """Merge groups of sketches or drafts, where each group holds an item. A merge has no seed of its own."""
+        groups = Ragged(parts.n > 0, sizes)
+        filled = groups if all_of(groups.values) else groups.filter(groups.values)
+
+        def over_filled(values: Array, ufunc: np.ufunc) -> Array:
+            return filled.like(values if filled is groups else values[groups.values]).reduce(ufunc)
+
+        counts, total, shifts = groups.like(parts.n), np.zeros(len(sizes)), np.zeros(len(parts), np.int64)
+        if any_of(parts.total):
+            fractional = groups.like(parts.total > 0).reduce(np.logical_or)
+            counts = counts.only(~fractional)  # `compact` counts the others
+            # Sorted, so that the order of the parts does not change the rounding.
+            total = add_totals(groups.like(parts.weight).sorted().only(fractional))
+            shifts = np.where(groups.values, unit_exponent(parts.total) - groups.spread(unit_exponent(total)), 0)
+        head = replace(
+            self.empty(parts.dtype, over_filled(parts.k, np.minimum)),
+            n=add_counts(counts),
+            total=total,
+            exact=over_filled(parts.exact, np.logical_and),
+            low=over_filled(parts.low, np.minimum),
+            high=over_filled(parts.high, np.maximum),
+        )
+        return self.compact(head, Parts(parts, sizes, shifts), seed)
+
+
+def with_extremes_of(head: Bank, items: Ragged, *, is_sorted: bool) -> Bank:
+    """`head` with the min and max of each row of items."""
+    blank = "" if items.values.dtype == object else 0
+    ends = items.ends(blank) if is_sorted else (items.reduce(np.minimum, blank), items.reduce(np.maximum, blank))
+    low, high = (unsigned_zeros(end).copy() for end in ends)  # a view would keep all the items alive
+    return replace(head, low=low, high=high)
+
+
+def common_type(first: tuple[Family, ItemType], second: tuple[Family, ItemType]) -> ItemType:
+    """The item type of a merge, or an error that names both sides."""
+    types = {first[1], second[1]} - {UNTYPED}
+    if first[0] != second[0] or len(types) > 1:
+        raise MergeError(f"cannot merge {_describe(*first)} with {_describe(*second)}")
+    return types.pop() if types else UNTYPED
+
+
+def _describe(family: Family, dtype: ItemType) -> str:
+    return str(family) if dtype == UNTYPED else f"{family} of {dtype}"

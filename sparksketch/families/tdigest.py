@@ -1,0 +1,157 @@
+"""The t-digest: Dunning and Ertl, "Computing Extremely Accurate Quantiles Using t-Digests", 2019.
+
+A centroid is an *atom* when all of its weight lies at one value. The image has no flag for that, so an atom
+heavier than 1 is stored as two centroids with the same mean, which any reader of the format takes rightly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sparksketch.bank import Bank
+from sparksketch.families.digests import (
+    DigestFamily,
+    distinct,
+    entries,
+    in_order,
+    over_repeats,
+    pooled,
+    spelled_out,
+    with_entries,
+)
+from sparksketch.families.family import Parts, Shelf, with_extremes_of
+from sparksketch.formats import tdigest
+from sparksketch.formats.cursors import Cursors
+from sparksketch.items.types import FLOAT, ItemType
+from sparksketch.kernels import binning
+from sparksketch.kernels.arrays import Array, all_of, any_of
+from sparksketch.kernels.ragged import Ragged
+from sparksketch.kernels.views import Curve, View, with_extremes
+
+_FARTHEST_LOGIT = 18.0  # beyond ranks of 1.5e-8 from an end, centroids stop shrinking
+
+
+def _atoms(bank: Bank) -> Array:
+    means, weights = entries(bank)
+    if all_of(bank.exact):
+        return np.ones(len(weights), bool)
+    repeats = ~means.changes()
+    at_extreme = (means.values == means.spread(bank.low)) | (means.values == means.spread(bank.high))
+    return means.spread(bank.exact) | (weights == 1) | repeats | np.roll(repeats, -1) | at_extreme
+
+
+def _distinct(means: Ragged, weights: Array, atoms: Array) -> tuple[Ragged, Array, Array]:
+    means, firsts = distinct(means)
+    return means, over_repeats(weights, firsts), over_repeats(atoms, firsts, np.logical_or)
+
+
+def _cluster(means: Ragged, weights: Array, atoms: Array, k: Array) -> tuple[Ragged, Array, Array]:
+    """Average the entries that fall in one cell of a grid over logit(rank), which is Dunning's scale K_2.
+
+    The grid spans the first entry to the last, so it does not depend on the unit of the weights.
+    """
+    upto, n = means.like(weights).cumsum(), means.spread(means.like(weights).sums())
+    below, above = upto - weights / 2, (n - upto) + weights / 2
+    logit = np.log(below / above).clip(-_FARTHEST_LOGIT, _FARTHEST_LOGIT)
+    width = np.where(atoms & (weights > 1), weights / below * (n / above), 0.0)
+    infinite = np.isinf(means.values)
+    edge = infinite.copy()
+    edge[means.starts] = edge[means.offsets[1:] - 1] = True
+    edge[1:] |= infinite[:-1] & (means.values[:-1] < 0) & (upto[:-1] < n[:-1])
+    edge[:-1] |= infinite[1:] & (means.values[1:] > 0) & (upto[:-1] < n[:-1])
+
+    first, last = means.like(logit).ends(0)
+    cells = 2 * k / np.maximum(last - first, 1)
+    while True:
+        scale = means.spread(cells)
+        alone = edge | (width * scale >= 0.5)
+        opens = means.like(np.floor(logit * scale)).changes() | alone | np.roll(alone, 1)
+        too_many = means.like(opens).sums() + means.like(alone & (width > 0)).sums() > tdigest.capacity(k)
+        if not too_many.any():
+            break
+        cells = np.where(too_many, 0.9 * cells, cells)
+
+    starts = np.flatnonzero(opens)
+    clusters = Ragged(means.values, np.diff(starts, append=len(opens)))
+    totals = np.add.reduceat(weights, starts)
+    with np.errstate(over="ignore"):
+        averages = np.add.reduceat(means.values * (weights / clusters.spread(totals)), starts)
+    return Ragged(averages.clip(*clusters.ends(0)), means.like(opens).sums()), totals, (alone & atoms)[starts]
+
+
+def _marked(means: Ragged, weights: Array, atoms: Array) -> tuple[Ragged, Array]:
+    """Split each heavy atom into 1 and the rest, with the 1 outermost at a row's end as DataSketches expects."""
+    heavy = atoms & (weights > 1)
+    if not any_of(heavy):
+        return means, weights
+    copies = 1 + heavy
+    marked = Ragged(means.values.repeat(copies), means.like(copies).sums())
+    first, split = (copies.cumsum() - copies)[heavy], weights.repeat(copies)
+    closes = np.isin(first + 2, marked.offsets)
+    split[first + closes] = 1
+    split[first + ~closes] -= 1
+    return marked, split
+
+
+class TDigestFamily(DigestFamily):
+    code = tdigest.FAMILY
+    title = "t-digest"
+
+    def intake(self, head: Bank, items: Ragged, counts: Ragged | None, seed: int) -> Bank:
+        long = np.flatnonzero(items.counts >= np.maximum(binning.LONG, 64 * head.k)) if counts is None else ()
+        binned = {row: found for row in long if (found := binning.condense(items.row(row), head.k[row]))}
+        if not binned:
+            return super().intake(head, items, counts, seed)
+        lengths = np.zeros(len(items), np.int64)
+        lengths[list(binned)] = [len(means) for means, _ in binned.values()]
+        means, weights = (Ragged(np.concatenate(arrays), lengths) for arrays in zip(*binned.values(), strict=True))
+        if not lengths.all():
+            others = items.only(lengths == 0).sorted()
+            means, weights = (means.join(others), weights.join(others.like(np.ones(len(others.values), np.int64))))
+        head = with_extremes_of(replace(head, exact=lengths == 0), items, is_sorted=False)
+        return with_entries(head, *in_order(means, weights))
+
+    def compact(self, head: Bank, parts: Parts, seed: int) -> Bank:
+        means, weights, order = pooled(*entries(parts.bank), parts.sizes, parts.shifts)
+        means, weights, atoms = _distinct(means, weights, _atoms(parts.bank)[order])
+        room = tdigest.capacity(head.k)
+        over = means.counts + means.like(atoms & (weights > 1)).sums() > room
+        if over.any():
+            columns = [means, means.like(weights), means.like(atoms)]
+            large, *rest = (column.take(np.flatnonzero(over)) if not over.all() else column for column in columns)
+            fewer, *others = _cluster(large, rest[0].values, rest[1].values, head.k[over])
+            lengths = np.zeros(len(head), np.int64)
+            lengths[over] = fewer.counts
+            new = [fewer.values.astype(np.float32).astype(np.float64) if head.dtype == FLOAT else fewer.values, *others]
+            columns = [old.only(~over).join(Ragged(values, lengths)) for old, values in zip(columns, new, strict=True)]
+            means, weights, atoms = columns[0], columns[1].values, columns[2].values
+        exact = head.exact & ~over
+        means, weights = _marked(means, weights, atoms)
+        means, weights = spelled_out(means, weights, exact & (means.like(weights).sums() <= room))
+        return with_entries(replace(head, exact=exact), means, weights)
+
+    def view(self, bank: Bank) -> View:
+        means, weights, atoms = _distinct(*entries(bank), _atoms(bank))
+        upto = means.like(weights).cumsum()
+        margin = np.where(atoms, 0.0, weights / 2)
+        return with_extremes(Curve(means, upto - margin, (upto - weights) + margin), bank.low, bank.high, bank.n)
+
+    def write(self, bank: Bank) -> list[Ragged]:
+        return tdigest.write(bank)
+
+    @classmethod
+    def read(cls, cursors: Cursors, dtype: ItemType, width: int = 8) -> Iterator[Shelf]:
+        for preamble, alike in cursors.alike(tdigest.PREAMBLE.size):
+            yield Shelf(alike.rows, cls(), tdigest.read(preamble, alike, dtype, width))
+
+    def write_image(self, bank: Bank) -> list[Ragged]:
+        if (bank.retained > tdigest.capacity(bank.k)).any():  # it was read with a buffer, which Java would lose
+            bank = self.fit(bank, 0)
+        return tdigest.write(bank, 4 if bank.dtype == FLOAT else 8)
+
+    @classmethod
+    def read_image(cls, cursors: Cursors, dtype: ItemType) -> Iterator[Shelf]:
+        return cls.read(cursors, dtype, 4 if dtype == FLOAT else 8)

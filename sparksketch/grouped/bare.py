@@ -1,0 +1,44 @@
+"""Small groups on their way through the shuffle, as their bare items.
+
+A sketch of a few items is larger than they are, and would be sorted and checked on both sides. So the map side sends
+a zero byte, a count and the items, and the reduce side sketches them. This form is never stored or returned.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+from sparksketch.families import storage
+from sparksketch.families.family import Shelf
+from sparksketch.families.spec import Spec
+from sparksketch.formats import wire
+from sparksketch.formats.cursors import Cursors
+from sparksketch.grouped.column import SketchColumn
+from sparksketch.kernels.arrays import Array, any_of
+from sparksketch.kernels.ragged import Ragged
+
+MOST_BARE_ITEMS = 128
+_COUNT = np.dtype(">u2")  # under 256 its first byte is zero, where a sketch has its magic
+
+
+def encode_bare(items: Ragged) -> Ragged:
+    return wire.join([wire.pack_one(items.counts.astype(_COUNT)), wire.pack(items)])
+
+
+def merge_with_bare(spec: Spec, array: pa.Array, sizes: Array) -> SketchColumn:
+    """As `SketchColumn.merge`, for sketches of `spec` and bare items. All bare items of a group make one sketch."""
+    data = wire.from_arrow(array)
+    is_bare = data.counts > 0
+    is_bare[is_bare] = data.values[data.starts[is_bare]] == 0
+    if not any_of(is_bare):
+        return SketchColumn.decode(array).merge(sizes)
+    rows, others = np.flatnonzero(is_bare), np.flatnonzero(~is_bare)
+    in_groups = Ragged(is_bare, sizes).sums()
+    by_group = Ragged(rows, in_groups[in_groups > 0])
+    cursors = Cursors.over(data.take(rows) if len(others) else data)
+    items = cursors.items(cursors.one(_COUNT), spec.dtype.storage).pool(by_group.counts)
+    built = Shelf(rows[by_group.starts], spec.family, spec.build(items))
+    sent = SketchColumn.decode(array.take(others)).shelves
+    shelves = [built, *(shelf._replace(rows=others[shelf.rows]) for shelf in sent)]
+    return SketchColumn(len(array), [storage.joined(shelves)]).merge(sizes)

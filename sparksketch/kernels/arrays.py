@@ -1,0 +1,84 @@
+"""Offsets, ranges and stretches of plain arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]  # the element type follows the item type, which is known only at run time
+
+_WORTH_A_MEMCPY = 8  # values in a row
+_WORTH_ARROW = 4096  # values in all
+
+
+def any_of(mask: Array) -> bool:
+    """`mask.any()`, in a third of its time on the tiny arrays of a single sketch."""
+    return bool(np.count_nonzero(mask))
+
+
+def all_of(mask: Array) -> bool:
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
+def offsets_of(counts: Array) -> Array:
+    """0 followed by the running sum of `counts`."""
+    if len(counts) == 1:
+        return np.array([0, counts[0]], np.int64)
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    counts.cumsum(out=offsets[1:])
+    return offsets
+
+
+def ranges(starts: Array, counts: Array, step: int | Array = 1) -> Array:
+    """For each start and count, that many numbers `step` apart, joined."""
+    offsets = offsets_of(counts)
+    origins = (starts - offsets[:-1] * step).repeat(counts)
+    if isinstance(step, int):
+        origins += np.arange(0, offsets[-1] * step, step)
+    else:
+        origins += np.arange(offsets[-1]) * step.repeat(counts)
+    return origins
+
+
+def take_rows(values: Array, offsets: Array, rows: Array) -> Array:
+    """A copy of some rows, joined. Row i has the values from offsets[i] to offsets[i + 1]."""
+    starts = offsets[rows]
+    counts = offsets[1:][rows] - starts
+    total = int(counts.sum())
+    if values.dtype.hasobject or total < max(_WORTH_ARROW, _WORTH_A_MEMCPY * len(rows)):
+        return values.take(ranges(starts, counts))
+    # Seen as a binary array, Arrow copies each row by memcpy.
+    buffers = [None, pa.py_buffer(offsets * values.itemsize), pa.py_buffer(np.ascontiguousarray(values).view(np.uint8))]
+    taken = pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers).take(rows)
+    return np.frombuffer(taken.buffers()[2], values.dtype, total)
+
+
+def stretches(values: Array, starts: Array, counts: Array) -> Array:
+    """A copy of `counts` values from each of the increasing `starts`, joined."""
+    wanted_and_not_in_turn = np.stack([starts, starts + counts], axis=1).ravel()
+    return take_rows(values, wanted_and_not_in_turn, np.arange(0, 2 * len(starts), 2))
+
+
+def slabs(costs: Array, limit: int) -> Iterator[slice]:
+    """Cut a sequence into consecutive slices that each cost about `limit`, or hold one element."""
+    ends = costs.cumsum()
+    start = 0
+    while start < len(costs):
+        spent = ends[start] - costs[start]
+        stop = max(start + 1, int(ends.searchsorted(spent + limit, "right")))
+        yield slice(start, stop)
+        start = stop
+
+
+def floor_log2(numbers: Array) -> Array:
+    """The exponent of the largest power of two that is not above each number; negative for those under 1."""
+    return np.frexp(numbers)[1] - 1
+
+
+def unsigned_zeros(items: Array) -> Array:
+    """The items with -0.0 as 0.0."""
+    return items + items.dtype.type(0) if items.dtype.kind == "f" else items

@@ -1,0 +1,129 @@
+"""The plan behind every verb: sketch each partition's rows by key, then merge each key's sketches and finish them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sparksketch.errors import SketchError, error_context
+from sparksketch.families import storage
+from sparksketch.families.spec import Spec
+from sparksketch.grouped.finishes import Encode, Finish
+from sparksketch.grouped.stages import BuildStage, MergeStage
+from sparksketch.items.types import UNTYPED, ItemType, item_type
+from sparksketch.items.values import check_comparable
+from sparksketch.plans.arguments import memory_budget, spec_for
+from sparksketch.plans.fields import Field, roomy_name
+from sparksketch.sketches.base import Sketch
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The columns that a verb reads."""
+
+    keys: Sequence[Field]
+    values: Sequence[Field]
+    weight: Field | None
+
+    @property
+    def hold_sketches(self) -> bool:
+        return all(field.is_binary for field in self.values)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    memory: int | str | None = None
+    tree: bool | None = None  # whether to merge in two stages; None leaves it to the engine
+
+
+@dataclass(frozen=True)
+class Aggregation:
+    inputs: Inputs
+    template: Spec | None  # None where the values are sketches already
+    specs: Sequence[Spec]  # `template` for each column of values
+    memory: int
+    tree: bool | None
+
+    @classmethod
+    def of_values(cls, inputs: Inputs, using: Sketch | None, tuning: Tuning) -> Aggregation:
+        template, memory = spec_for(using), memory_budget(tuning.memory)
+        specs = [_spec_of_column(template, field) for field in inputs.values]
+        weight = inputs.weight
+        if weight is not None and not (weight.is_numeric or weight.type_name == "void"):
+            raise SketchError(f"weight column {weight.name!r} must be numeric, not {weight.type_name}")
+        return cls(inputs, template, specs, memory, tuning.tree)
+
+    @classmethod
+    def of_sketches(cls, inputs: Inputs, tuning: Tuning) -> Aggregation:
+        for field in inputs.values:
+            if not field.is_binary:
+                problem = f"column {field.name!r} is {field.type_name}, not binary sketches"
+                raise SketchError(f"{problem}: sketch it with build")
+        return cls(inputs, None, [], memory_budget(tuning.memory), tuning.tree)
+
+    @classmethod
+    def of_either(cls, inputs: Inputs, using: Sketch | None, tuning: Tuning) -> Aggregation:
+        if not inputs.hold_sketches:
+            return cls.of_values(inputs, using, tuning)
+        if inputs.weight is not None or using is not None:
+            name = inputs.values[0].name
+            raise SketchError(f"column {name!r} holds sketches already, so it takes no weight or using")
+        return cls.of_sketches(inputs, tuning)
+
+    @property
+    def names(self) -> list[str]:
+        return [field.name for field in self.inputs.values]
+
+    @property
+    def has_whole_weights(self) -> bool:
+        """Whether they are known to be."""
+        weight = self.inputs.weight
+        return self.template is not None and (weight is None or weight.is_integer)
+
+    @property
+    def declared(self) -> list[str]:
+        """For each column, the name of the type that its items had; empty if that is not known."""
+        return [field.type_name if self.specs else field.note or "" for field in self.inputs.values]
+
+    @property
+    def answer_types(self) -> Sequence[ItemType | None]:
+        """None where only the sketches can tell."""
+        if self.specs:
+            return [spec.kept for spec in self.specs]
+        return [item_type(name) if name else None for name in self.declared]
+
+    @property
+    def notes(self) -> list[str | None]:
+        """For each column of merged sketches, the type of its answers if that is known."""
+        return [
+            None if dtype is None or dtype == UNTYPED else roomy_name(dtype, declared)
+            for dtype, declared in zip(self.answer_types, self.declared, strict=True)
+        ]
+
+    @property
+    def as_sketches(self) -> Encode:
+        """The finish that gives the merged sketches, and an empty one for no rows."""
+        specs = self.specs or [spec_for(None)] * len(self.names)
+        blanks = {spec: storage.encode_one(spec.family, spec.empty()) for spec in set(specs)}
+        return Encode([blanks[spec] for spec in specs])
+
+    def build_stage(self) -> BuildStage | None:
+        """Stored sketches need none: they go to the merge as they are, so that they are compacted only once."""
+        if self.template is None:
+            return None
+        weight = self.inputs.weight
+        return BuildStage(
+            self.template, len(self.inputs.keys), self.names, None if weight is None else weight.name, self.memory
+        )
+
+    def merge_stage(self, keys: int, finish: Finish) -> MergeStage:
+        return MergeStage(keys, self.names, self.memory, finish, self.specs)
+
+
+def _spec_of_column(template: Spec, field: Field) -> Spec:
+    with error_context(f"column {field.name!r}"):
+        if field.is_binary:
+            raise SketchError("it is binary. If it holds sketches, roll them up with merge; otherwise cast it")
+        spec = template.for_values(field.item_type())
+        check_comparable(field.item_type(), spec.dtype)
+    return spec

@@ -1,0 +1,100 @@
+"""What an engine provides. `R` is the kind of table in which it gives results."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Generic, Protocol, TypeAlias, TypeVar
+
+import pyarrow as pa
+
+from sparksketch.grouped.finishes import Finish
+from sparksketch.grouped.scoring import Scorer
+from sparksketch.items.types import ItemType
+from sparksketch.plans.aggregation import Aggregation, Inputs
+from sparksketch.plans.fields import Field, Names, Output, ResultType
+
+R = TypeVar("R")
+Key: TypeAlias = tuple[Hashable, ...]
+PairTest: TypeAlias = Callable[[pa.Array, pa.Array], pa.Array]  # from two columns of sketches to one of structs
+
+
+class Expression(Protocol):
+    """An engine's own way to compute a column."""
+
+    def alias(self, name: str, /) -> object: ...
+
+
+ColumnLike: TypeAlias = str | Expression
+
+
+class Source(ABC, Generic[R]):
+    """A verb's input."""
+
+    names: Names
+    fields: Sequence[Field]  # of the columns that can be read
+    unreadable_numbers: Mapping[str, str]  # the other numeric ones, each with the reason
+
+    @abstractmethod
+    def find(self, columns: Sequence[ColumnLike]) -> list[Field]:
+        """Each column's type, under the name by which it was asked for."""
+
+    @abstractmethod
+    def select(
+        self, keys: Sequence[ColumnLike], values: Sequence[ColumnLike], weight: ColumnLike | None
+    ) -> Selection[R]: ...
+
+    @abstractmethod
+    def result_type(self, dtype: ItemType, declared: Sequence[str]) -> ResultType:
+        """How answers of `dtype` are given. `declared` names the types that the items had, which may be narrower."""
+
+    @abstractmethod
+    def rows_to_score(self, keys: Sequence[ColumnLike], value: ColumnLike, name: str) -> RowsToScore[R]:
+        """The rows, ready to get a column `name`."""
+
+
+class Selection(ABC, Generic[R]):
+    """A source cut down to the columns that a verb reads."""
+
+    inputs: Inputs
+
+    @abstractmethod
+    def with_wide_decimals_as_doubles(self) -> Selection[R]: ...
+
+    @abstractmethod
+    def partials(self, plan: Aggregation) -> Partials[R]: ...
+
+
+class Partials(ABC, Generic[R]):
+    """Sketches that are yet to be merged by key."""
+
+    plan: Aggregation
+
+    @abstractmethod
+    def first_typed_sketch(self, column: int) -> bytes | None:
+        """Any one sketch of a column that has an item type."""
+
+    @abstractmethod
+    def result(self, finish: Finish, outputs: Sequence[Output]) -> R:
+        """The keys, followed by what `finish` makes of the merged sketches. Without keys there is always one group."""
+
+    @abstractmethod
+    def collect(self) -> Iterable[tuple[Key, bytes]]:
+        """Each key with its merged sketch, of the one column."""
+
+    @abstractmethod
+    def paired(self, other: Partials[R], test: PairTest, outputs: Sequence[Output]) -> R:
+        """The keys of either side, followed by the fields of `test` of their merged sketches, or of NULL for one."""
+
+
+class RowsToScore(ABC, Generic[R]):
+    keys: Sequence[Field]
+    value: Field
+
+    @abstractmethod
+    def source_of(self, sketches: Iterable[tuple[Key, bytes]], name: str) -> Source[R]:
+        """A table with these rows' key columns, and sketches in the column `name`."""
+
+    @abstractmethod
+    def scored(self, partials: Partials[R], scorer: Scorer, broadcast: bool | None) -> R:
+        """The rows, each with its score in the merged sketch of its key."""

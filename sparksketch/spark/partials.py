@@ -1,0 +1,129 @@
+"""How Spark merges sketches by key: a shuffle of sketches alone, a sort, and a pass over each partition."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from sparksketch.grouped.finishes import Encode, Finish
+from sparksketch.plans.aggregation import Aggregation
+from sparksketch.plans.engine import Key, PairTest, Partials
+from sparksketch.plans.fields import ANSWER_TYPE, Names, Output
+from sparksketch.spark import compat
+from sparksketch.spark.collecting import collect_keyed
+from sparksketch.spark.columns import by_position, cast_keys, common_key_types, position_names, positions
+from sparksketch.spark.types import restored, schema_of, spark_type, travels_as_is, unpack_key
+
+_BRANCHES = 64  # of a two-stage merge
+_ITEM_TYPE_BYTE = 5  # in the envelope, counted from 1
+
+
+@dataclass(frozen=True)
+class SparkPartials(Partials[DataFrame]):
+    frame: DataFrame  # the keys and then the sketch columns, named by position
+    plan: Aggregation
+    names: Names
+    key_fields: Sequence[T.StructField]
+    key_types: Sequence[T.DataType]  # as they travel
+    tree: bool
+    reducers: int | None  # None leaves their number to Spark
+
+    def first_typed_sketch(self, column: int) -> bytes | None:
+        sketches = F.col(self._sketches[column])
+        is_typed = F.substring(sketches, _ITEM_TYPE_BYTE, 1) != F.lit(b"\0")
+        found = self.frame.select(sketches).where(is_typed).take(1)
+        return bytes(found[0][0]) if found else None
+
+    def result(self, finish: Finish, outputs: Sequence[Output]) -> DataFrame:
+        return self._named(self._reduced(finish, outputs), outputs)
+
+    def collect(self) -> Iterable[tuple[Key, bytes]]:
+        return collect_keyed(self.merged(), self.key_fields)
+
+    def paired(self, other: Partials[DataFrame], test: PairTest, outputs: Sequence[Output]) -> DataFrame:
+        assert isinstance(other, SparkPartials)
+        kinds, count = common_key_types(self.frame, other.frame, self.plan.inputs.keys), len(self.key_types)
+        left, right = (side.with_key_types(kinds).merged() for side in (self, other))
+        right = right.toDF(*position_names(count + 1, 2 * count + 2))
+        *old_keys, old = positions(0, count + 1)
+        *new_keys, new = positions(count + 1, 2 * count + 2)
+        pairs = list(zip(old_keys, new_keys, strict=True))
+        joined = left.join(right, [a.eqNullSafe(b) for a, b in pairs], "full") if pairs else left.crossJoin(right)
+        struct = pa.struct([(output.name, output.type.arrow) for output in outputs])
+        udf = compat.scalar_udf(test, "sketch_ks", spark_type(struct))
+        tested = by_position(joined.select(*(F.coalesce(a, b) for a, b in pairs), udf(old, new)))
+        return self._named(by_position(tested.select(*old_keys, f"c{count}.*")), outputs)
+
+    def with_key_types(self, kinds: Sequence[T.DataType]) -> SparkPartials:
+        keys = cast_keys(positions(0, len(kinds)), kinds)
+        return replace(self, frame=by_position(self.frame.select(*keys, *self._sketches)), key_types=kinds)
+
+    def merged(self) -> DataFrame:
+        """One row a key, still named by position."""
+        return self._reduced(self.plan.as_sketches, None)
+
+    @property
+    def _sketches(self) -> list[str]:
+        return position_names(len(self.key_types), len(self.key_types) + len(self.plan.names))
+
+    def _schema(self, key_types: Sequence[T.DataType], outputs: Sequence[Output] | None) -> T.StructType:
+        """Of keys followed by `outputs`, or by sketches."""
+        if outputs is None:
+            return schema_of([*key_types, *[T.BinaryType()] * len(self.plan.names)])
+        schema = schema_of([*key_types, *(spark_type(output.type.arrow) for output in outputs)])
+        for field, output in zip(schema.fields[len(key_types) :], outputs, strict=True):
+            field.metadata = {} if output.note is None else {ANSWER_TYPE: output.note}
+        return schema
+
+    def _reduced(self, finish: Finish, outputs: Sequence[Output] | None) -> DataFrame:
+        frame = self._merged_in_branches() if self.tree else self.frame
+        if not self.key_types:  # so that no input gives a row too
+            nothing = ["CAST(NULL AS BINARY)"] * len(self.plan.names)
+            frame = frame.union(frame.sparkSession.range(0, 1, 1, 1).selectExpr(*nothing))
+        return self._stage(frame, self.key_types, finish, outputs)
+
+    def _merged_in_branches(self) -> DataFrame:
+        # A rerun task may get its rows in another order, and so make other sketches, while reducers that have
+        # finished keep what the first try sent. So a row's way follows from its key and its task's number alone.
+        branch = f"CAST(pmod(spark_partition_id(), {_BRANCHES}) AS BIGINT)"
+        count = len(self.key_types)
+        branched = by_position(self.frame.selectExpr(*position_names(0, count), branch, *self._sketches))
+        keeping_nulls = Encode([None] * len(self.plan.names))
+        merged = self._stage(branched, [*self.key_types, T.LongType()], keeping_nulls, None)
+        return by_position(merged.drop(f"c{count}"))
+
+    def _stage(
+        self, frame: DataFrame, key_types: Sequence[T.DataType], finish: Finish, outputs: Sequence[Output] | None
+    ) -> DataFrame:
+        keys = position_names(0, len(key_types))
+        sketches = position_names(len(keys), len(keys) + len(self.plan.names))
+        if any(map(compat.is_collated, key_types)):
+            # Only Spark knows which of these strings are equal, so it gives each group one spelling.
+            spellings = (F.first(key).over(Window.partitionBy(*keys)).alias(key) for key in keys)
+            frame = frame.select(*spellings, *sketches)
+        elif not keys:
+            frame = frame.repartition(1)
+        else:
+            frame = frame.repartition(self.reducers, *keys) if self.reducers else frame.repartition(*keys)
+        # The hash fixes the order in which a huge group is folded, whichever task's output arrives first.
+        hashed = frame.selectExpr("*", f"xxhash64({', '.join(sketches)}) AS content")
+        ordered = hashed.sortWithinPartitions(*keys, "content").drop("content")
+        return ordered.mapInArrow(self.plan.merge_stage(len(keys), finish), self._schema(key_types, outputs))
+
+    def _named(self, frame: DataFrame, outputs: Sequence[Output]) -> DataFrame:
+        """Give the keys and the outputs their own names and types."""
+        names = [*(field.name for field in self.key_fields), *(output.name for output in outputs)]
+        self.names.check_distinct(names)
+        changed = {}
+        for i, field in enumerate(self.key_fields):
+            if not travels_as_is(field.dataType):
+                changed[f"c{i}"] = unpack_key(F.col(f"c{i}"), field.dataType)
+        for i, output in enumerate(outputs, len(self.key_fields)):
+            if output.type.casts:
+                changed[f"c{i}"] = restored(F.col(f"c{i}"), output.type)
+        return (frame.withColumns(changed) if changed else frame).toDF(*names)

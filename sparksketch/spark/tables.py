@@ -1,0 +1,201 @@
+"""A DataFrame or a scan as a verb's source, and the columns that the verb selects from it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import types as T
+
+from sparksketch.errors import SketchError
+from sparksketch.grouped.conversion import Conversion, convert_first, to_doubles, to_nanoseconds, to_time_text
+from sparksketch.items.types import ItemType
+from sparksketch.items.values import as_months
+from sparksketch.plans.aggregation import Aggregation, Inputs
+from sparksketch.plans.engine import ColumnLike, RowsToScore, Selection, Source
+from sparksketch.plans.fields import Field, Names, ResultType, time_digits
+from sparksketch.spark import compat
+from sparksketch.spark.columns import by_position, names_of, position_names, renamed, resolve, resolve_to_send
+from sparksketch.spark.estimates import Size, estimate
+from sparksketch.spark.partials import SparkPartials
+from sparksketch.spark.rows import Rows
+from sparksketch.spark.scan import ParquetScan
+from sparksketch.spark.scoring import FrameToScore
+from sparksketch.spark.sessions import join_sessions
+from sparksketch.spark.types import field_of, result_type, schema_of, spark_type, travels_as_text
+
+# A merge goes through two stages when one key could bring a single task more than this.
+_MANY_PARTITIONS = 200
+_MANY_BYTES = 256 << 20
+_FEW_TASKS = 64
+_NUMBER_TYPE = re.compile(r"\((u?int\d|halffloat|float|double|decimal)")  # as a scan names what it cannot read
+
+
+def spark_source(data: object) -> Source[DataFrame]:
+    if isinstance(data, ParquetScan):
+        return ScanSource(data)
+    if compat.is_frame(data):
+        return FrameSource(data)
+    raise SketchError(f"the data must be a Spark DataFrame or come from scan_parquet, not {type(data).__name__}")
+
+
+class SparkSource(Source[DataFrame]):
+    def __init__(self, data: DataFrame | ParquetScan) -> None:
+        self.names = names_of(data.sparkSession, data.columns)
+        self.fields = list(map(field_of, data.schema))
+        self.unreadable_numbers = {}
+
+    def result_type(self, dtype: ItemType, declared: Sequence[str]) -> ResultType:
+        return result_type(dtype, declared)
+
+
+class FrameSource(SparkSource):
+    def __init__(self, frame: DataFrame) -> None:
+        super().__init__(frame)
+        self._frame = frame
+
+    def find(self, columns: Sequence[ColumnLike]) -> list[Field]:
+        return [field_of(resolve(self._frame, self.names, column)[1]) for column in columns]
+
+    def select(
+        self, keys: Sequence[ColumnLike], values: Sequence[ColumnLike], weight: ColumnLike | None
+    ) -> Selection[DataFrame]:
+        if self._frame.isStreaming:
+            raise SketchError("a streaming DataFrame cannot be sketched whole: call this in foreachBatch")
+        others, count = [*values, *([] if weight is None else [weight])], len(keys)
+        columns, fields = resolve_to_send(self._frame, self.names, keys, others)
+        frame = join_sessions(by_position(self._frame.select(*columns)), position_names(0, count), fields[:count])
+        travelling = [field.dataType for field in frame.schema.fields[:count]] if keys else []
+        return SparkSelection.of(frame, self.names, fields, len(values), travelling, {})
+
+    def rows_to_score(self, keys: Sequence[ColumnLike], value: ColumnLike, name: str) -> RowsToScore[DataFrame]:
+        columns, fields = resolve_to_send(self._frame, self.names, keys, [value])
+        return FrameToScore(Rows.of(self._frame, columns, fields[:-1], name), fields, name, FrameSource)
+
+
+class ScanSource(SparkSource):
+    def __init__(self, scan: ParquetScan) -> None:
+        super().__init__(scan)
+        self._scan = scan
+        self.unreadable_numbers = {name: why for name, why in scan._refused.items() if _NUMBER_TYPE.search(why)}
+
+    def _narrowed(self, columns: Sequence[ColumnLike]) -> tuple[ParquetScan, list[T.StructField]]:
+        """The scan cut down to some columns, and their fields under the names by which they were asked for."""
+        spellings = []
+        for column in columns:
+            if not isinstance(column, str):
+                raise SketchError(
+                    f"scan_parquet takes column names, not the expression {column}: use spark.read.parquet"
+                )
+            own = self.names.own_spelling(column)
+            if own is None:
+                raise self.names.no_such_column(column)
+            spellings.append(own)
+        scan = self._scan._select(spellings)
+        return scan, list(map(renamed, scan.schema, map(str, columns)))
+
+    def find(self, columns: Sequence[ColumnLike]) -> list[Field]:
+        return list(map(field_of, self._narrowed(columns)[1]))
+
+    def select(
+        self, keys: Sequence[ColumnLike], values: Sequence[ColumnLike], weight: ColumnLike | None
+    ) -> Selection[DataFrame]:
+        scan, fields = self._narrowed([*keys, *values, *([] if weight is None else [weight])])
+        return SparkSelection.of(scan, self.names, fields, len(values), *_scanned_keys(fields[: len(keys)]))
+
+    def rows_to_score(self, keys: Sequence[ColumnLike], value: ColumnLike, name: str) -> RowsToScore[DataFrame]:
+        raise SketchError("rows are ranked in a Spark DataFrame, not in a ParquetScan")
+
+
+@dataclass
+class SparkSelection(Selection[DataFrame]):
+    data: DataFrame | ParquetScan  # the keys, then the values, then any weight, by position
+    inputs: Inputs
+    names: Names
+    key_fields: Sequence[T.StructField]
+    key_types: Sequence[T.DataType]  # as they travel
+    conversions: dict[int, Conversion]  # by position, for the columns that Python must still change
+
+    @classmethod
+    def of(
+        cls,
+        data: DataFrame | ParquetScan,
+        names: Names,
+        fields: Sequence[T.StructField],
+        value_count: int,
+        key_types: Sequence[T.DataType],
+        conversions: dict[int, Conversion],
+    ) -> SparkSelection:
+        start, end = len(key_types), len(key_types) + value_count
+        keys, values, weights = (
+            list(map(field_of, some)) for some in (fields[:start], fields[start:end], fields[end:])
+        )
+        for key in keys:
+            if re.search(r"(^|[<:,])variant($|[>,])", key.type_name):
+                raise SketchError(f"key {key.name!r} has type {key.type_name}, which cannot be grouped")
+        intervals = [i for i in range(start, end) if isinstance(fields[i].dataType, T.YearMonthIntervalType)]
+        inputs = Inputs(keys, values, weights[0] if weights else None)
+        return cls(data, inputs, names, fields[:start], key_types, conversions | dict.fromkeys(intervals, as_months))
+
+    def with_wide_decimals_as_doubles(self) -> SparkSelection:
+        values, conversions = list(self.inputs.values), dict(self.conversions)
+        for i, field in enumerate(values):
+            if field.is_wide_decimal:
+                values[i] = Field(field.name, "double")
+                conversions[len(self.key_types) + i] = to_doubles
+        return replace(self, inputs=replace(self.inputs, values=values), conversions=conversions)
+
+    def partials(self, plan: Aggregation) -> SparkPartials:
+        build = plan.build_stage()
+        is_ready = build is None and not isinstance(self.data, ParquetScan)
+        frame = cast(DataFrame, self.data) if is_ready else self._mapped(build or iter)
+        return SparkPartials(
+            frame=frame,
+            plan=plan,
+            names=self.names,
+            key_fields=self.key_fields,
+            key_types=self.key_types,
+            tree=self._is_large(of_sketches=build is None) if plan.tree is None else plan.tree,
+            reducers=self._reducers,
+        )
+
+    def _mapped(self, function: Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]) -> DataFrame:
+        """The keys and sketches that `function` makes of each partition's batches."""
+        schema = schema_of([*self.key_types, *[T.BinaryType()] * len(self.inputs.values)])
+        if self.conversions:
+            function = partial(convert_first, self.conversions, function)
+        if isinstance(self.data, ParquetScan):
+            return self.data._map_batches(function, schema)
+        return self.data.mapInArrow(function, schema)
+
+    @property
+    def _reducers(self) -> int | None:
+        """A small scan needs no more reducers than it has tasks, which are whole rounds over the cores already."""
+        if isinstance(self.data, ParquetScan) and self.data.num_tasks <= _FEW_TASKS:
+            return self.data.num_tasks
+        return None
+
+    def _is_large(self, *, of_sketches: bool) -> bool:
+        """Whether one key may have a great many sketches to merge."""
+        data = self.data
+        size = Size(data.num_tasks, data.num_bytes) if isinstance(data, ParquetScan) else estimate(data)
+        return size.partitions > _MANY_PARTITIONS or (of_sketches and size.bytes > _MANY_BYTES)
+
+
+def _scanned_keys(keys: Sequence[T.StructField]) -> tuple[list[T.DataType], dict[int, Conversion]]:
+    """As `pack_key`, for keys that Arrow has read: the types in which they travel, and the way there."""
+    kinds = [key.dataType for key in keys]
+    conversions: dict[int, Conversion] = {}
+    for i, kind in enumerate(kinds):
+        if isinstance(kind, T.YearMonthIntervalType):
+            kinds[i] = T.IntegerType()
+        elif travels_as_text(kind):
+            kinds[i], conversions[i] = T.StringType(), to_time_text
+        elif time_digits(kind.simpleString()) is not None:
+            kinds[i], conversions[i] = spark_type(pa.time64("ns")), to_nanoseconds
+    return kinds, conversions

@@ -1,0 +1,1 @@
+"""The public verbs: their arguments, checks and steps, over any engine."""

@@ -1,0 +1,243 @@
+"""The aggregating verbs. They share these arguments:
+
+- `data`: a DataFrame, or the result of `scan_parquet`.
+- `by`: keys, as in `groupBy`. Without keys the result is one row, for empty input too.
+- `using`: an empty sketch as the template, by default `KllSketch()`.
+- `weight`: a numeric column; a weight acts as that many repeats.
+- `memory`: a task's budget for buffered rows and held sketches, in bytes or as text; by default "160m".
+- `tree`: whether to merge in two stages, so that no task gets all of a key. By default the input's size decides.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, overload
+
+import pyarrow as pa
+
+from sparksketch.errors import LeftOutWarning, SketchError, error_context
+from sparksketch.families.answers import check_criterion, check_linear, check_positive
+from sparksketch.grouped import finishes, query
+from sparksketch.grouped.scalar import QueryFunction
+from sparksketch.items.types import DOUBLE, ItemType, TypeLike, item_type
+from sparksketch.items.values import check_comparable
+from sparksketch.plans.aggregation import Aggregation, Tuning
+from sparksketch.plans.arguments import checked_ranks, rank_name
+from sparksketch.plans.engine import ColumnLike, Partials, R, Selection, Source
+from sparksketch.plans.fields import SUFFIX, Output, ResultType, roomy_type
+from sparksketch.sketches.base import Sketch
+from sparksketch.verbs.sources import Columns, Data, column_list, column_or_its_sketches, select, source_of
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+USUAL_RANKS = (0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999)
+
+
+def build(
+    data: Data,
+    columns: Columns,
+    by: Columns = None,
+    using: Sketch | None = None,
+    weight: ColumnLike | None = None,
+    *,
+    memory: int | str | None = None,
+    tree: bool | None = None,
+) -> DataFrame:
+    """The keys and a `<column>_sketch` for each column, in one pass. Only sketches are shuffled."""
+    selection = select(source_of(data), by, columns, weight)
+    plan = Aggregation.of_values(selection.inputs, using, Tuning(memory, tree))
+    return _sketch_columns(selection, plan, SUFFIX)
+
+
+def merge(
+    sketches: Data, columns: Columns, by: Columns = None, *, memory: int | str | None = None, tree: bool | None = None
+) -> DataFrame:
+    """Roll sketch columns up to the keys `by`. NULL sketches are skipped."""
+    selection = select(source_of(sketches), by, columns)
+    return _sketch_columns(selection, Aggregation.of_sketches(selection.inputs, Tuning(memory, tree)), "")
+
+
+def quantiles(
+    data: Data,
+    column: ColumnLike,
+    ranks: float | Iterable[float],
+    by: Columns = None,
+    using: Sketch | None = None,
+    weight: ColumnLike | None = None,
+    *,
+    criterion: str = "inclusive",
+    dtype: TypeLike = None,
+    memory: int | str | None = None,
+    tree: bool | None = None,
+) -> DataFrame:
+    """The keys and a column for each rank (`p50`, `p99_9`), from values or from sketches.
+
+    Results have the items' own type, unless `dtype` names another that holds them exactly.
+    """
+    numbers, criterion, source = checked_ranks(ranks), check_criterion(criterion), source_of(data)
+    partials = _of_either(select(source, by, [column], weight), using, Tuning(memory, tree))
+    plan = partials.plan
+    items = _answer_type(partials, 0) if dtype is None else item_type(dtype)
+    with error_context(f"column {plan.names[0]!r}"):
+        check_comparable(items, plan.answer_types[0] or items)
+        check_linear(criterion, items)
+    if dtype is None:
+        result = source.result_type(DOUBLE if criterion == "linear" else items, plan.declared)
+    else:
+        result = source.result_type(items, [roomy_type(dtype)])
+    finish = finishes.Quantiles(plan.names[0], numbers, criterion, result.arrow)
+    return partials.result(finish, [Output(rank_name(rank), result) for rank in numbers])
+
+
+def describe(
+    data: Data,
+    columns: Columns = None,
+    by: Columns = None,
+    using: Sketch | None = None,
+    weight: ColumnLike | None = None,
+    *,
+    ranks: float | Iterable[float] = USUAL_RANKS,
+    memory: int | str | None = None,
+    tree: bool | None = None,
+) -> DataFrame:
+    """A row for each key and column: `column`, `count`, `min`, a column for each rank, and `max`.
+
+    By default it takes the sketch columns if there are any, otherwise the numeric ones; a `LeftOutWarning` names
+    any numeric column that it does not take. Columns of one type are shown in that type, numbers of several types
+    and decimals past 18 digits as doubles, and any other mixture as text.
+    """
+    numbers, source = checked_ranks(ranks), source_of(data)
+    columns = _describable(source, by, weight) if columns is None else columns
+    selection = select(source, by, columns, weight).with_wide_decimals_as_doubles()
+    partials = _of_either(selection, using, Tuning(memory, tree))
+    plan = partials.plan
+    items = _shared_type({known or _answer_type(partials, i) for i, known in enumerate(plan.answer_types)})
+    result = source.result_type(items, plan.declared)
+    count = pa.int64() if plan.has_whole_weights else pa.float64()
+    labels = [Output("column", ResultType(pa.string())), Output("count", ResultType(count))]
+    answers = [Output(name, result) for name in ("min", *map(rank_name, numbers), "max")]
+    return partials.result(finishes.Describe(plan.names, numbers, count, result.arrow), [*labels, *answers])
+
+
+@overload
+def collect(
+    data: Data,
+    column: ColumnLike,
+    by: None = ...,
+    using: Sketch | None = ...,
+    weight: ColumnLike | None = ...,
+    *,
+    memory: int | str | None = ...,
+    tree: bool | None = ...,
+) -> Sketch: ...
+@overload
+def collect(
+    data: Data,
+    column: ColumnLike,
+    by: ColumnLike | Sequence[ColumnLike],
+    using: Sketch | None = ...,
+    weight: ColumnLike | None = ...,
+    *,
+    memory: int | str | None = ...,
+    tree: bool | None = ...,
+) -> dict[Hashable, Sketch]: ...
+def collect(
+    data: Data,
+    column: ColumnLike,
+    by: Columns = None,
+    using: Sketch | None = None,
+    weight: ColumnLike | None = None,
+    *,
+    memory: int | str | None = None,
+    tree: bool | None = None,
+) -> Sketch | dict[Hashable, Sketch]:
+    """A sketch on the driver, from values or from sketches; with `by`, a dict of them.
+
+    The dict's keys are values for one key and tuples for several. Timestamps in them are in UTC, and
+    year-month intervals are numbers of months.
+    """
+    partials = _of_either(select(source_of(data), by, [column], weight), using, Tuning(memory, tree))
+    found = {key: Sketch.from_bytes(stored) for key, stored in partials.collect()}
+    if not partials.plan.inputs.keys:
+        return found[()]
+    return {key[0] if len(key) == 1 else key: sketch for key, sketch in found.items()}
+
+
+def compare(
+    before: Data,
+    after: Data,
+    column: ColumnLike,
+    by: Columns = None,
+    alpha: float = 0.05,
+    *,
+    using: Sketch | None = None,
+    weight: ColumnLike | None = None,
+    memory: int | str | None = None,
+    tree: bool | None = None,
+) -> DataFrame:
+    """A Kolmogorov-Smirnov test for each key: `distance`, `threshold` and `differs`.
+
+    Each side may hold values or sketches. A key with no values on one side gives NULLs.
+    """
+    alpha, sources = check_positive("alpha", alpha, 1), [source_of(before), source_of(after)]
+    columns = [column_or_its_sketches(source, name) for source in sources for name in column_list([column], "column")]
+    stored = [source.find([name])[0].is_binary for source, name in zip(sources, columns, strict=True)]
+    sides = []
+    for source, name, is_stored in zip(sources, columns, stored, strict=True):
+        # `using` and `weight` are for a side with values. If there is none, they are refused.
+        its_using, its_weight = (None, None) if is_stored and not all(stored) else (using, weight)
+        sides.append(_of_either(select(source, by, [name], its_weight), its_using, Tuning(memory, tree)))
+    place = f"column {sides[0].plan.names[0]!r}"
+    old, new = (side.plan.answer_types[0] for side in sides)
+    if old and new:
+        with error_context(place):
+            check_comparable(new, old)
+    test = QueryFunction(place, partial(query.ks_at_level, alpha))
+    return sides[0].paired(sides[1], test, [Output(field.name, ResultType(field.type)) for field in query.KS])
+
+
+def _of_either(selection: Selection[R], using: Sketch | None, tuning: Tuning) -> Partials[R]:
+    return selection.partials(Aggregation.of_either(selection.inputs, using, tuning))
+
+
+def _sketch_columns(selection: Selection[R], plan: Aggregation, suffix: str) -> R:
+    binary = ResultType(pa.binary())
+    outputs = [Output(name + suffix, binary, note) for name, note in zip(plan.names, plan.notes, strict=True)]
+    return selection.partials(plan).result(plan.as_sketches, outputs)
+
+
+def _answer_type(partials: Partials[R], column: int) -> ItemType:
+    """The type of a column's quantiles. If no note on the column tells it, the engine reads one sketch."""
+    noted = partials.plan.answer_types[column]
+    stored = None if noted else partials.first_typed_sketch(column)
+    if stored is None:
+        return noted or DOUBLE
+    with error_context(f"column {partials.plan.names[column]!r}"):
+        return Sketch.from_bytes(stored).spec.kept
+
+
+def _shared_type(dtypes: set[ItemType]) -> ItemType:
+    if len(dtypes) == 1:
+        return dtypes.pop()
+    return DOUBLE if all(dtype.is_number for dtype in dtypes) else item_type("string")
+
+
+def _describable(source: Source[R], by: Columns, weight: ColumnLike | None) -> list[str]:
+    fold = source.names.fold
+    used = {fold(field.name) for field in source.find([*column_list(by, "by"), *column_list(weight, "weight")])}
+    fields = [field for field in source.fields if fold(field.name) not in used]
+    sketches = [field.name for field in fields if field.is_marked_as_sketches]
+    numbers = [field.name for field in fields if field.is_numeric]
+    left_out = [f"{name!r}: {why}" for name, why in source.unreadable_numbers.items()]
+    if not (sketches or numbers):
+        reasons = "".join(f"; {reason}" for reason in left_out)
+        raise SketchError(f"there is no numeric or sketch column to describe: name the columns{reasons}")
+    if sketches and numbers:
+        names = ", ".join(map(repr, numbers))
+        left_out.append(f"{names}: sketch columns come first. Name the columns to describe, or give keys in by=")
+    for reason in left_out:
+        warnings.warn(f"describe leaves out {reason}", LeftOutWarning, stacklevel=3)
+    return sketches or numbers
