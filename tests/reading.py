@@ -6,7 +6,7 @@ from pathlib import Path
 import pyarrow.parquet as pq
 
 from sparksketch.cli import arguments, inputs
-from sparksketch.cli.text.stage import stage
+from sparksketch.readers.text.stage import stage
 
 
 def staged(folder, content, *flags, name="data.csv"):

@@ -16,7 +16,7 @@ from sparksketch import functions as SF
 from sparksketch.spark import compat, udfs
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "kernels", "items", "bank", "formats", "families", "sketches", "grouped", "parquet", "plans"]
+LAYERS = ["errors", "kernels", "items", "bank", "formats", "families", "sketches", "grouped", "readers", "plans"]
 LAYERS += ["spark", "verbs", "functions", "plot", "cli", "__main__"]
 
 

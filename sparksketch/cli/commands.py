@@ -51,7 +51,7 @@ def run(options: Namespace, progress: Progress, spark: SparkSession | None = Non
         if found.format != "parquet":
             if options.command == "merge":
                 raise SketchError(f"{found.name(found.files[0])} is not Parquet: merge takes the files of build")
-            from sparksketch.cli.text.stage import stage
+            from sparksketch.readers.text.stage import stage
 
             staged = stage(found, options, scratch, progress)
             for note in staged.notes:

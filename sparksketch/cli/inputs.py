@@ -15,7 +15,7 @@ from pathlib import Path
 from pyarrow import fs
 
 from sparksketch.errors import SketchError
-from sparksketch.parquet import listing
+from sparksketch.readers.parquet import listing
 
 _FORMATS = {"parquet": "parquet", "csv": "csv", "tsv": "csv", "jsonl": "jsonl", "ndjson": "jsonl", "json": "jsonl"}
 

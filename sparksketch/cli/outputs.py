@@ -15,8 +15,8 @@ from pyarrow import fs
 
 from sparksketch.cli.inputs import Inputs
 from sparksketch.errors import SketchError
-from sparksketch.parquet import listing
-from sparksketch.parquet.schema import SPARK_SCHEMA
+from sparksketch.readers.parquet import listing
+from sparksketch.readers.parquet.schema import SPARK_SCHEMA
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame

@@ -15,8 +15,8 @@ from sparksketch.cli.inputs import Inputs
 from sparksketch.cli.queries import Query
 from sparksketch.errors import SketchError
 from sparksketch.items.types import MAX_DIGITS
-from sparksketch.parquet.reader import opened
 from sparksketch.plans.fields import SUFFIX
+from sparksketch.readers.parquet.reader import opened
 from sparksketch.spark import compat
 from sparksketch.spark.columns import quoted
 

@@ -12,11 +12,11 @@ import sparksketch as ss
 from sparksketch.cli import limits
 from sparksketch.cli.console import note_left_out
 from sparksketch.cli.inputs import Inputs
-from sparksketch.cli.text import numbers
-from sparksketch.cli.text.lines import matching
 from sparksketch.errors import SketchError
-from sparksketch.parquet.reader import opened
 from sparksketch.plans.fields import ANSWER_TYPE, SUFFIX
+from sparksketch.readers.parquet.reader import opened
+from sparksketch.readers.text import numbers
+from sparksketch.readers.text.lines import matching
 
 _SAMPLE = 1000  # rows of the first file, which tell whether text holds numbers
 

@@ -18,13 +18,13 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError
-from sparksketch.parquet import listing
-from sparksketch.parquet.columns import ScanColumns
-from sparksketch.parquet.filters import Condition, read_filter
-from sparksketch.parquet.partitions import partition_table
-from sparksketch.parquet.reader import OPEN_COST, ScanReader, opened, unreadable_remark
-from sparksketch.parquet.schema import FileSchema
-from sparksketch.parquet.settings import INSTANT, FileSettings
+from sparksketch.readers.parquet import listing
+from sparksketch.readers.parquet.columns import ScanColumns
+from sparksketch.readers.parquet.filters import Condition, read_filter
+from sparksketch.readers.parquet.partitions import partition_table
+from sparksketch.readers.parquet.reader import OPEN_COST, ScanReader, opened, unreadable_remark
+from sparksketch.readers.parquet.schema import FileSchema
+from sparksketch.readers.parquet.settings import INSTANT, FileSettings
 from sparksketch.spark import compat
 from sparksketch.spark.types import spark_type
 

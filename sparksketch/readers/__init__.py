@@ -1,0 +1,1 @@
+"""Readers of files, a folder for each format. None of them needs Spark."""

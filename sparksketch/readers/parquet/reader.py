@@ -1,0 +1,115 @@
+"""One task's share of a scan. The files are laid end to end and cut into equal spans of bytes, so the driver
+needs no footer; a row group belongs to the span that holds its middle."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from sparksketch.errors import SketchError
+from sparksketch.grouped.column import batch_of
+from sparksketch.items.values import as_arrow
+from sparksketch.kernels.arrays import Array, offsets_of
+from sparksketch.readers.parquet import int96
+from sparksketch.readers.parquet.columns import ScanColumns, StoredColumn, stored_columns
+from sparksketch.readers.parquet.pruning import Filter
+from sparksketch.readers.parquet.settings import FileSettings
+
+OPEN_COST = 1 << 20  # what opening a file is worth, in bytes
+_BATCH_VALUES = 1 << 19
+_NEVER_SKIPS = "scan_parquet skips no file, whatever spark.sql.files.ignoreCorruptFiles and ignoreMissingFiles say"
+
+
+@contextmanager
+def opened(system: fs.FileSystem, path: str, remark: str = "", int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
+    try:
+        with system.open_input_file(path) as source:
+            yield pq.ParquetFile(source, coerce_int96_timestamp_unit=int96_unit, buffer_size=1 << 20, pre_buffer=False)
+    except (pa.ArrowException, OSError) as error:
+        raise SketchError(f"cannot read {path!r} as Parquet: {error}{remark}") from None
+
+
+def unreadable_remark(*, spark_would_skip: bool) -> str:
+    """What to add to the error for a damaged or missing file."""
+    return f" ({_NEVER_SKIPS})" if spark_would_skip else ""
+
+
+@dataclass(frozen=True)
+class ScanReader:
+    system: fs.FileSystem
+    paths: pa.Array
+    sizes: Array
+    partition: pa.Table  # a row a file
+    columns: ScanColumns
+    wanted: list[str]
+    filter: Filter | None
+    settings: FileSettings
+    remark: str  # on a file that cannot be read
+    tasks: int
+
+    def read(self, task: int) -> Iterator[pa.RecordBatch]:
+        offsets = offsets_of(self.sizes + OPEN_COST)
+        total = int(offsets[-1])
+        start, end = total * task // self.tasks, total * (task + 1) // self.tasks
+        overlaps = (offsets[:-1] < end) & (offsets[1:] > start)
+        for index in np.flatnonzero(overlaps).tolist():
+            yield from self._read_file(index, start - offsets[index], end - offsets[index])
+
+    def _read_file(self, index: int, start: int, end: int) -> Iterator[pa.RecordBatch]:
+        path = self.paths[index].as_py()
+        filtered_by = [] if self.filter is None else self.filter.schema.names
+        names = list(dict.fromkeys([*self.wanted, *filtered_by]))
+        not_in_folders = [name for name in names if name not in self.partition.column_names]
+        with opened(self.system, path, self.remark) as file:
+            stored = stored_columns(file, path, not_in_folders, self.columns, self.settings)
+            groups = _row_groups_in_span(file.metadata, self.sizes[index] + OPEN_COST, start, end)
+            if groups and self.filter is not None:
+                groups = self.filter.possible_row_groups(file.metadata, groups, stored, self.partition, index)
+            if not groups:
+                return
+            for column in stored.values():
+                if column.is_int96 and int96.may_be_misread(file.metadata):
+                    self._refuse_misread_times(file, path, column.name, groups)
+            rows = max(_BATCH_VALUES // len(names), 1024)
+            own_names = [column.name for column in stored.values()]
+            for batch in file.iter_batches(rows, groups, own_names, use_threads=False):
+                table = pa.table({name: self._column(name, stored.get(name), batch, index) for name in names})
+                if self.filter is not None:
+                    table = table.filter(self.filter.expression)
+                if table.num_rows:
+                    yield batch_of([as_arrow(table[name]) for name in self.wanted])
+
+    def _refuse_misread_times(self, file: pq.ParquetFile, path: str, name: str, groups: list[int]) -> None:
+        with opened(self.system, path, self.remark, int96_unit="ns") as finer:
+            for group in groups:
+                readings = [source.read_row_group(group, [name], use_threads=False)[name] for source in (file, finer)]
+                if int96.is_misread(*readings):
+                    raise SketchError(
+                        f"column {name!r} of {path!r} has INT96 times before 1970, which an old release of Arrow "
+                        "wrote in a form that Arrow misreads: use spark.read.parquet"
+                    )
+
+    def _column(self, name: str, stored: StoredColumn | None, batch: pa.RecordBatch, file: int) -> pa.Array:
+        if stored is not None:
+            return stored.convert(batch.column(stored.name))
+        if name in self.partition.column_names:
+            return pa.repeat(self.partition[name][file], batch.num_rows)
+        return pa.nulls(batch.num_rows, self.columns.types[name].arrow)
+
+
+def _row_groups_in_span(metadata: pq.FileMetaData, length: int, start: int, end: int) -> list[int]:
+    """The row groups whose middles lie from `start` to `end`, when the whole file has that `length`."""
+    groups = list(range(metadata.num_row_groups))
+    if not groups or (start <= 0 and end >= length):
+        return groups
+    # Row groups share the file in proportion to their sizes; their own offsets are wrong in some files.
+    weights = np.array([metadata.row_group(group).total_byte_size + 1 for group in groups], np.float64)
+    shares_to_middle = (weights.cumsum() - weights / 2) / weights.sum()
+    middles = (shares_to_middle * (length - 1)).astype(np.int64)
+    return np.flatnonzero((start <= middles) & (middles < end)).tolist()

@@ -1,0 +1,158 @@
+"""The delimiter and the header of a CSV file, told from its first lines."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from sparksketch.cli import limits, names
+from sparksketch.errors import SketchError
+from sparksketch.readers.text import aligned
+
+NO_DELIMITER = "\x1f"  # of a file with one column
+_DELIMITERS = ("\t", ";", "|", ",", NO_DELIMITER)  # where two fit, the earlier is less likely to be part of a value
+_SAMPLE = 200  # rows
+_TITLES = 50
+
+
+@dataclass(frozen=True)
+class Header:
+    delimiter: str
+    names: list[str]
+    line: int  # 0 if there is no header
+    end: int  # the number of lines before the data
+    is_aligned: bool = False  # so that a run of delimiters is one, and no cell can be empty
+
+    @cached_property
+    def reach(self) -> int:
+        """The number of columns up to the last that has a name."""
+        return max(at for at, name in enumerate(self.names) if name) + 1
+
+    @property
+    def point_is_usual(self) -> bool:
+        """Whether 1.234 has a decimal point unless something says otherwise."""
+        return self.delimiter in (",", NO_DELIMITER)
+
+
+class _Row(NamedTuple):
+    line: int
+    end: int
+    cells: list[str]
+
+    @property
+    def reach(self) -> int:
+        return max(i for i, cell in enumerate(self.cells) if cell) + 1
+
+
+def find(head: bytes, where: str, wanted: Sequence[str], delimiter: str | None, line: int | None) -> Header:
+    """`wanted` are the names on the command line, which tell the header from a title above it."""
+    lines = [text + "\n" for text in head.decode(errors="surrogateescape").split("\n", (line or 0) + 1000)[:-1]]
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[\s,;]*', lines[0], re.IGNORECASE)):  # Excel's own note
+        delimiter, lines[0] = delimiter or declared[1], "\n"
+    best: tuple[tuple[float, ...], Header] | None = None
+    for candidate in [delimiter] if delimiter else _DELIMITERS:
+        with _long_fields():
+            rows = _rows(lines, candidate, max((line or 1) - 1, 0))
+        if not rows or (line and rows[0].line != line):
+            continue
+        if len(rows[0].cells) > limits.COLUMNS:
+            limits.check_width(where, min(len(each.cells) for each in rows[:2]))
+        at = 0 if line is not None else _header_among(rows, wanted)
+        row, body = rows[at], rows[at + 1 :]
+        header = _numbered(candidate, rows) if line == 0 else _from_row(candidate, row, body, lines[row.line - 1])
+        fitting = sum(each.reach <= len(row.cells) and len(each.cells) > 1 for each in body) / len(body) if body else 1
+        splits = len(row.cells) > 1 and not (line is None and not wanted and _is_data(row) and at)
+        score = (_named(header.names, wanted), splits * (1 + fitting), candidate == NO_DELIMITER)
+        if best is None or score > best[0]:
+            best = score, header
+    if best is None:
+        raise SketchError(f"{where} has no header on line {line}" if line else f"{where} is empty")
+    header = best[1]
+    limits.check_width(where, len(header.names))
+    if header.line and len(lines[header.line - 1]) > limits.HEADER_LENGTH:
+        raise SketchError(
+            f"{where}, line {header.line}: the header is longer than the limit of {limits.HEADER_LENGTH:,} characters"
+        )
+    return header
+
+
+def _numbered(delimiter: str, rows: list[_Row]) -> Header:
+    """For a file with no names. Blanks between its columns count as lining them up."""
+    cells = [row.cells for row in rows]
+    is_ragged = len({len(row) for row in cells}) > 1 and len({sum(map(bool, row)) for row in cells}) == 1
+    is_aligned = delimiter == " " or (delimiter == "\t" and is_ragged and aligned.is_padded_with_tabs(cells[0], cells))
+    width = max(sum(map(bool, row)) if is_aligned else len(row) for row in cells)
+    return Header(delimiter, [f"c{i + 1}" for i in range(width)], 0, rows[0].line - 1, is_aligned)
+
+
+def _from_row(delimiter: str, row: _Row, body: list[_Row], text: str) -> Header:
+    if delimiter == " ":
+        is_aligned = re.search(r"^ |  |\t", text.rstrip()) is not None
+    else:
+        is_aligned = delimiter == "\t" and aligned.is_padded_with_tabs(row.cells, [each.cells for each in body])
+    cells = list(filter(None, row.cells)) if is_aligned else row.cells
+    return Header(delimiter, cells, row.line, row.end, is_aligned)
+
+
+@contextmanager
+def _long_fields() -> Iterator[None]:
+    before = csv.field_size_limit(limits.LINE_LENGTH)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+def _rows(lines: list[str], delimiter: str, skipped: int) -> list[_Row]:
+    """The first rows that are not blank."""
+    rows, start = list[_Row](), skipped + 1
+    sample = (text[: limits.HEADER_LENGTH].replace("\0", "") for text in lines[skipped:])
+    if delimiter == " ":
+        sample = (text.replace("\t", " ").strip(" \n") + "\n" for text in sample)
+    reader = csv.reader(sample, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells[: limits.COLUMNS + 1]]):
+                rows.append(_Row(start, skipped + reader.line_num, cells))
+            start = skipped + reader.line_num + 1
+            if len(rows) == _SAMPLE:
+                break
+    except csv.Error:
+        pass  # the rows so far are the sample; the reader proper reports what is wrong
+    return rows
+
+
+def _named(cells: list[str], wanted: Sequence[str]) -> int:
+    def exists(name: str) -> list[int]:
+        return names.matches(name, cells)
+
+    return sum(bool(exists(name)) for name in names.split(wanted, exists))
+
+
+def _is_data(row: _Row) -> bool:
+    return all(re.fullmatch(r"[-+\d.,]*", cell) for cell in row.cells)
+
+
+def _header_among(rows: list[_Row], wanted: Sequence[str]) -> int:
+    """The first row that has the wanted names, is as wide as the table, and is not set apart as a title is."""
+    reach = Counter(row.reach for row in rows[len(rows) // 2 :]).most_common(1)[0][0]
+
+    def score(at: int) -> tuple[int, bool]:
+        row, below = rows[at], rows[at + 1 : at + 2]
+        wide = len(row.cells) >= reach and (2 * sum(map(bool, row.cells)) > reach or all(row.cells[1:reach]))
+        apart = any(
+            (next_row.line > row.end + 1 or row.cells[0].startswith("#") or row.reach < next_row.reach)
+            and next_row.reach >= reach
+            and all(next_row.cells[1:reach])
+            and not any(re.fullmatch(r"[^a-z]*\d[^a-z]*|#?n/?a|null", cell, re.IGNORECASE) for cell in next_row.cells)
+            for next_row in below
+        )
+        return _named(row.cells, wanted), wide and not apart
+
+    return max(range(min(len(rows), _TITLES)), key=score)
