@@ -6,7 +6,7 @@ from pathlib import Path
 import pyarrow.parquet as pq
 
 from sparksketch.cli import arguments, inputs
-from sparksketch.readers.text.stage import stage
+from sparksketch.cli.text import stage_text
 
 
 def staged(folder, content, *flags, name="data.csv"):
@@ -14,5 +14,5 @@ def staged(folder, content, *flags, name="data.csv"):
     path, scratch = Path(folder, name), Path(tempfile.mkdtemp(dir=folder))
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     options = arguments.parse(["describe", str(path), *flags])
-    found = stage(inputs.find(options.paths, options.input_format, scratch), options, scratch, lambda _: None)
+    found = stage_text(inputs.find(options.paths, options.input_format, scratch), options, scratch, lambda _: None)
     return pq.ParquetFile(found.path).read().to_pydict(), found.notes

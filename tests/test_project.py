@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -62,6 +63,33 @@ def test_imports_point_one_way():
                     assert (LAYERS.index(second) if second in LAYERS else LAYERS.index("functions")) <= layer, path
                 assert top != "pyspark" or LAYERS[layer] in ("spark", "verbs", "functions", "cli"), path
                 assert top != "datasketches" and (top != "matplotlib" or LAYERS[layer] == "plot"), path
+
+
+def test_no_two_classes_share_a_name():
+    """A leading underscore does not tell two names apart."""
+    places = defaultdict(list)
+    for path in (ROOT / "sparksketch").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ClassDef):
+                places[node.name.lstrip("_")].append(str(path.relative_to(ROOT)))
+    assert len(places) > 40
+    assert {name: paths for name, paths in places.items() if len(paths) > 1} == {}
+
+
+def test_text_is_read_without_the_command_line_or_pyspark(tmp_path):
+    (tmp_path / "data.csv").write_text("k;v\na;1,5\n")
+    code = """
+import pathlib, sys, pyarrow.parquet as pq
+from sparksketch.readers.files import find_files
+from sparksketch.readers.text.options import TextOptions, Wanted
+from sparksketch.readers.text.stage import stage
+folder = pathlib.Path(sys.argv[1])
+staged = stage(find_files([str(folder / "data.csv")]), Wanted(keys=["k"]), TextOptions(), folder)
+print(pq.ParquetFile(staged.path).read().to_pydict())
+print([name for name in ("pyspark", "sparksketch.cli") if name in sys.modules])
+"""
+    output = subprocess.run([sys.executable, "-c", code, tmp_path], capture_output=True, text=True, check=True).stdout
+    assert output.splitlines() == ["{'k': ['a'], 'v': [1.5]}", "[]"]
 
 
 def test_sketches_load_neither_pyspark_nor_matplotlib():

@@ -6,20 +6,27 @@ import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import sparksketch as ss
 from sparksketch.cli import demo, inputs
 from sparksketch.cli.console import Progress, note_left_out
 from sparksketch.cli.engine import Engine
-from sparksketch.cli.outputs import Output, write_sketches
+from sparksketch.cli.outputs import OutputFile, write_sketches
 from sparksketch.cli.render import render
+from sparksketch.cli.text import refuse_text_flags, stage_text
 from sparksketch.errors import SketchError
+from sparksketch.readers.files import FoundFiles
+from sparksketch.readers.text.stage import Staged
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+    from sparksketch.cli.queries import Query
+    from sparksketch.verbs.sources import Data
 
 
 def run(options: Namespace, progress: Progress, spark: SparkSession | None = None) -> str:
@@ -28,45 +35,35 @@ def run(options: Namespace, progress: Progress, spark: SparkSession | None = Non
     if spark is None:
         engine.check()
     with tempfile.TemporaryDirectory(prefix="sparksketch-", ignore_cleanup_errors=True) as folder:
-        scratch = Path(folder)
+        command = _Command(options, engine, spark, Path(folder), progress)
+        return command.run_demo() if options.command == "demo" else command.run_on_files()
 
-        @contextmanager
-        def session() -> Iterator[SparkSession]:
-            if spark is not None:
-                yield spark
-                return
-            progress("Starting Spark")
-            with engine.started(scratch) as started:
-                yield started
 
-        if options.command == "demo":
-            demo.flights_path()
-            with session() as active:
-                return demo.run(active, partial(_load, active, engine), scratch, progress)
+@dataclass(frozen=True)
+class _Command:
+    options: Namespace
+    engine: Engine
+    given_session: SparkSession | None
+    scratch: Path
+    progress: Progress
 
-        using = ss.of_kind(options.kind or "kll", options.k) if options.kind or options.k is not None else None
-        found = inputs.find(options.paths, options.input_format, scratch)
-        output = Output(options.output, found, overwrite=options.overwrite) if options.output else None
-        staged = None
-        if found.format != "parquet":
-            if options.command == "merge":
-                raise SketchError(f"{found.name(found.files[0])} is not Parquet: merge takes the files of build")
-            from sparksketch.readers.text.stage import stage
+    def run_demo(self) -> str:
+        demo.flights_path()  # fails if the data is not installed
+        with self._session() as spark:
+            return demo.run(spark, partial(self._load, spark), self.scratch, self.progress)
 
-            staged = stage(found, options, scratch, progress)
-            for note in staged.notes:
-                note_left_out(note)
+    def run_on_files(self) -> str:
+        options = self.options
+        using = None
+        if options.kind or options.k is not None:
+            using = ss.of_kind(options.kind or "kll", options.k)
+        found = inputs.find(options.paths, options.input_format, self.scratch)
+        output = OutputFile(options.output, found, overwrite=options.overwrite) if options.output else None
+        staged = self._stage_if_text(found)
 
-        from sparksketch.cli import parquet, queries
-
-        if staged is None:
-            parquet.refuse_text_flags(options)
-        with session() as active:
-            progress("Sketching")
-            if staged is None:
-                query = parquet.on_parquet(active, found, options)
-            else:
-                query = queries.Query(_load(active, engine, staged.path), staged.columns, staged.keys, staged.weight)
+        with self._session() as spark:
+            self.progress("Sketching")
+            query = self._query(spark, found, staged)
             if output is not None and options.format is None:
                 sketches = query.build(using) if options.command == "build" else query.merge()
                 with output.replacing() as stream:
@@ -79,9 +76,35 @@ def run(options: Namespace, progress: Progress, spark: SparkSession | None = Non
             stream.write(report.encode())
         return ""
 
+    def _stage_if_text(self, found: FoundFiles) -> Staged | None:
+        if found.format == "parquet":
+            refuse_text_flags(self.options)
+            return None
+        if self.options.command == "merge":
+            raise SketchError(f"{found.name(found.files[0])} is not Parquet: merge takes the files of build")
+        staged = stage_text(found, self.options, self.scratch, self.progress)
+        for note in staged.notes:
+            note_left_out(note)
+        return staged
 
-def _load(spark: SparkSession, engine: Engine, path: Path) -> Any:
-    """A Parquet file on this machine, as data for the verbs."""
-    from sparksketch.cli import transfer
+    @contextmanager
+    def _session(self) -> Iterator[SparkSession]:
+        if self.given_session is not None:
+            yield self.given_session
+            return
+        self.progress("Starting Spark")
+        with self.engine.started(self.scratch) as started:
+            yield started
 
-    return ss.scan_parquet(spark, path) if engine.shares_files else transfer.send(spark, path)
+    def _query(self, spark: SparkSession, found: FoundFiles, staged: Staged | None) -> Query:
+        from sparksketch.cli import parquet, queries
+
+        if staged is None:
+            return parquet.on_parquet(spark, found, self.options)
+        return queries.Query(self._load(spark, staged.path), staged.columns, staged.keys, staged.weight)
+
+    def _load(self, spark: SparkSession, path: Path) -> Data:
+        """A Parquet file on this machine, as data for the verbs."""
+        from sparksketch.cli import transfer
+
+        return ss.scan_parquet(spark, path) if self.engine.shares_files else transfer.send(spark, path)

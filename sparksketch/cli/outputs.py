@@ -13,19 +13,19 @@ from typing import TYPE_CHECKING, Any
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-from sparksketch.cli.inputs import Inputs
 from sparksketch.errors import SketchError
-from sparksketch.readers.parquet import listing
+from sparksketch.readers import locations
+from sparksketch.readers.files import FoundFiles
 from sparksketch.readers.parquet.schema import SPARK_SCHEMA
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 
-class Output:
-    def __init__(self, given: str, inputs: Inputs, *, overwrite: bool) -> None:
+class OutputFile:
+    def __init__(self, given: str, inputs: FoundFiles, *, overwrite: bool) -> None:
         self._given, self._overwrite = given, overwrite
-        self.system, (self._path,) = listing.locate([given], None)
+        self.system, (self._path,) = locations.locate([given], None)
         self._local = isinstance(self.system, fs.LocalFileSystem)
         if self.system.equals(inputs.system):
             self._refuse_inputs([*inputs.folders, *(file.path for file in inputs.files)])

@@ -10,28 +10,22 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 import sparksketch as ss
-from sparksketch.cli import limits, names, parquet_picking, spark_paths
-from sparksketch.cli.inputs import Inputs
+from sparksketch.cli import parquet_picking, spark_paths
 from sparksketch.cli.queries import Query
 from sparksketch.errors import SketchError
 from sparksketch.items.types import MAX_DIGITS
 from sparksketch.plans.fields import SUFFIX
+from sparksketch.readers import names
+from sparksketch.readers.files import FoundFiles
 from sparksketch.readers.parquet.reader import opened
+from sparksketch.readers.text import limits
 from sparksketch.spark import compat
 from sparksketch.spark.columns import quoted
 
-_LAYOUT_FLAGS = ("encoding", "delimiter", "header_line", "footer_rows", "totals", "ragged_rows")
-_VALUE_FLAGS = ("decimal", "date_order", "null", "zero", "unit")
 _NANOS_AS_LONG = "spark.sql.legacy.parquet.nanosAsLong"
 
 
-def refuse_text_flags(options: Namespace) -> None:
-    for flag in (*_LAYOUT_FLAGS, *_VALUE_FLAGS):
-        if getattr(options, flag, None) not in (None, []):
-            raise SketchError(f"--{flag.replace('_', '-')} is for CSV and JSON Lines, and the input is Parquet")
-
-
-def on_parquet(spark: SparkSession, inputs: Inputs, options: Namespace) -> Query:
+def on_parquet(spark: SparkSession, inputs: FoundFiles, options: Namespace) -> Query:
     scan = ss.scan_parquet(spark, inputs.paths)
     where, available = options.paths[0], scan.columns
     limits.check_width(where, len(available))
@@ -76,7 +70,7 @@ def on_parquet(spark: SparkSession, inputs: Inputs, options: Namespace) -> Query
     return Query(flat.select(*(_cast(field, casts.get(field.name)) for field in flat.schema)), columns, keys, weight)
 
 
-def _read_by_spark(spark: SparkSession, inputs: Inputs, refused: set[str]) -> DataFrame:
+def _read_by_spark(spark: SparkSession, inputs: FoundFiles, refused: set[str]) -> DataFrame:
     """pandas writes times in nanoseconds, which Spark reads only as integers. They are cut to microseconds."""
     with opened(inputs.system, inputs.files[0].path) as first:
         times = [field for field in first.schema_arrow if field.name in refused and pa.types.is_timestamp(field.type)]

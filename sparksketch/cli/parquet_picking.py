@@ -9,14 +9,14 @@ import pyarrow.parquet as pq
 from pyspark.sql import types as T
 
 import sparksketch as ss
-from sparksketch.cli import limits
 from sparksketch.cli.console import note_left_out
-from sparksketch.cli.inputs import Inputs
 from sparksketch.errors import SketchError
 from sparksketch.plans.fields import ANSWER_TYPE, SUFFIX
+from sparksketch.readers.arrow_types import has_numbers
+from sparksketch.readers.files import FoundFiles
 from sparksketch.readers.parquet.reader import opened
-from sparksketch.readers.text import numbers
-from sparksketch.readers.text.lines import matching
+from sparksketch.readers.text import limits, numbers
+from sparksketch.readers.text.chunks import matching
 
 _SAMPLE = 1000  # rows of the first file, which tell whether text holds numbers
 
@@ -26,7 +26,7 @@ def sketches(scan: ss.ParquetScan, taken: Collection[str | None]) -> list[str]:
     return [field.name for field in binary if ANSWER_TYPE in field.metadata or field.name.endswith(SUFFIX)]
 
 
-def to_describe(scan: ss.ParquetScan, inputs: Inputs, taken: Collection[str | None], where: str) -> list[str]:
+def to_describe(scan: ss.ParquetScan, inputs: FoundFiles, taken: Collection[str | None], where: str) -> list[str]:
     """The sketch columns, or else the numeric ones. `taken` are the keys and the weight."""
     limits.check_width(where, len(scan.columns), picking=True)
     numeric = [f.name for f in scan.schema if isinstance(f.dataType, T.NumericType) and f.name not in taken]
@@ -50,22 +50,15 @@ def _by_type(schema: pa.Schema, prefix: str = "") -> dict[str, str]:
         name, kind = prefix + field.name, field.type
         if pa.types.is_struct(kind):
             reasons |= _by_type(pa.schema(list(kind)), name + ".")
-        elif pa.types.is_nested(kind) and _has_numbers(kind):
+        elif pa.types.is_nested(kind) and has_numbers(kind):
             reasons[name] = "its numbers are inside lists or maps"
-        elif _has_numbers(kind) and prefix:
+        elif has_numbers(kind) and prefix:
             reasons[name] = "it is a field of a struct; to describe it, name it with --column"
         elif pa.types.is_float16(kind) or getattr(kind, "precision", 0) > 38:
             reasons[name] = f"Spark does not read its type, {kind}"
-        elif _has_numbers(kind):
+        elif has_numbers(kind):
             reasons[name] = "Spark does not take it for plain numbers; to describe it, name it with --column"
     return reasons
-
-
-def _has_numbers(kind: pa.DataType) -> bool:
-    types = pa.types
-    if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) or types.is_duration(kind):
-        return True
-    return any(_has_numbers(kind.field(i).type) for i in range(kind.num_fields))
 
 
 def _by_text(file: pq.ParquetFile) -> dict[str, str]:

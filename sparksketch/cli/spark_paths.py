@@ -9,16 +9,17 @@ from functools import reduce
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
-from sparksketch.cli.inputs import Inputs, literal, root_of
 from sparksketch.errors import SketchError
+from sparksketch.readers import globs
+from sparksketch.readers.files import FoundFiles
 
 
-def read_parquet(spark: SparkSession, inputs: Inputs, schema: T.StructType | None) -> DataFrame:
+def read_parquet(spark: SparkSession, inputs: FoundFiles, schema: T.StructType | None) -> DataFrame:
     """The very files that were listed, with the columns that their folders give."""
     by_base: dict[str | None, list[str]] = defaultdict(list)
     for file in inputs.files:
-        base = uri_of(inputs, root_of(file)) if file.partition else None
-        by_base[base].append(literal(uri_of(inputs, file.path)))
+        base = uri_of(inputs, file.root) if file.partition else None
+        by_base[base].append(globs.escape(uri_of(inputs, file.path)))
     frames = []
     for base, files in by_base.items():
         reader = spark.read if schema is None else spark.read.schema(schema)
@@ -26,7 +27,7 @@ def read_parquet(spark: SparkSession, inputs: Inputs, schema: T.StructType | Non
     return reduce(lambda first, second: first.unionByName(second), frames)
 
 
-def uri_of(inputs: Inputs, path: str) -> str:
+def uri_of(inputs: FoundFiles, path: str) -> str:
     """A path of PyArrow's file system as a Hadoop path, in which nothing is percent-encoded."""
     for given, located in inputs.located.items():
         uri = re.match(r"(?P<origin>(?!file:)[a-zA-Z][\w+.-]+://[^/]*)(?P<rest>.*)", given)

@@ -18,13 +18,14 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError
-from sparksketch.readers.parquet import listing
+from sparksketch.readers import listing, locations
+from sparksketch.readers.arrow_types import INSTANT
 from sparksketch.readers.parquet.columns import ScanColumns
 from sparksketch.readers.parquet.filters import Condition, read_filter
 from sparksketch.readers.parquet.partitions import partition_table
 from sparksketch.readers.parquet.reader import OPEN_COST, ScanReader, opened, unreadable_remark
 from sparksketch.readers.parquet.schema import FileSchema
-from sparksketch.readers.parquet.settings import INSTANT, FileSettings
+from sparksketch.readers.parquet.settings import FileSettings
 from sparksketch.spark import compat
 from sparksketch.spark.types import spark_type
 
@@ -99,7 +100,7 @@ def scan_parquet(
     """
     if not hasattr(spark, "range"):
         raise SketchError(f"the first argument of scan_parquet is the SparkSession, not {type(spark).__name__}")
-    session = _Session(spark)
+    session = _LiveSession(spark)
     _refuse_settings(session)
     settings = FileSettings.of(session)
     system, found = _list(path, filesystem, base_path)
@@ -135,7 +136,7 @@ def scan_parquet(
     return ParquetScan(spark, schema, reader, columns.refused)
 
 
-class _Session:
+class _LiveSession:
     """Answers what the code that reads Parquet asks of Spark."""
 
     def __init__(self, spark: SparkSession) -> None:
@@ -167,7 +168,7 @@ class _Session:
         return pa.array([None if text is None else micros[text] for text in texts], pa.int64()).view(INSTANT)
 
 
-def _refuse_settings(session: _Session) -> None:
+def _refuse_settings(session: _LiveSession) -> None:
     if session.is_enabled("parquet.mergeSchema"):
         raise SketchError("spark.sql.parquet.mergeSchema is on, and scan_parquet takes its schema from one file")
     hidden_names = "files.ignoredPathSegmentRegex"
@@ -175,7 +176,7 @@ def _refuse_settings(session: _Session) -> None:
         raise SketchError(f"spark.sql.{hidden_names} is set, and scan_parquet hides only names that start with . or _")
 
 
-def _refuse_declared_text(columns: ScanColumns, session: _Session) -> None:
+def _refuse_declared_text(columns: ScanColumns, session: _LiveSession) -> None:
     for name in list(columns.types):
         declared = columns.declared_text_type(name)
         if declared and session.is_enabled("preserveCharVarcharTypeInfo"):
@@ -190,7 +191,7 @@ def _list(
     given = list(path) if isinstance(path, list | tuple) else [path]
     if not given:
         raise SketchError("give at least one path")
-    system, paths = listing.locate(given if base_path is None else [*given, base_path], filesystem)
+    system, paths = locations.locate(given if base_path is None else [*given, base_path], filesystem)
     base = None if base_path is None else paths.pop()
     try:
         found = listing.list_table(system, paths, base)

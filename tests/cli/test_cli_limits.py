@@ -13,7 +13,7 @@ import pytest
 from reading import staged
 
 import sparksketch as ss
-from sparksketch.cli import limits
+from sparksketch.readers.text import limits
 
 # The cap is on data, as Arrow reserves far more addresses than it uses.
 CAPPED = """

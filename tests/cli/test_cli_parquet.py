@@ -14,8 +14,9 @@ from pyarrow import fs
 
 from sparksketch import SketchError
 from sparksketch.cli import inputs, main, spark_paths
-from sparksketch.cli.outputs import Output
-from sparksketch.readers.parquet import listing
+from sparksketch.cli.outputs import OutputFile
+from sparksketch.readers import locations
+from sparksketch.readers.files import FoundFiles
 from sparksketch.spark import compat
 
 
@@ -88,7 +89,7 @@ def test_a_glob_below_a_folder_that_looks_like_one(monkeypatch, name):
     ],
 )
 def test_a_listed_file_keeps_its_scheme_and_host(given, located, uri):
-    listed = inputs.Inputs([given], {given: located}, fs.LocalFileSystem(), [], [], {}, "parquet")
+    listed = FoundFiles([given], {given: located}, fs.LocalFileSystem(), [], [], {}, "parquet")
     assert spark_paths.uri_of(listed, located.removesuffix("/*") + "/x[1]") == uri
 
 
@@ -156,7 +157,7 @@ def test_output_on_a_store_that_cannot_rename(monkeypatch, tmp_path):
     box.mkdir()
     (box / "out.csv").write_text("old")
     store = FlatStore(str(tmp_path), fs.LocalFileSystem())
-    monkeypatch.setattr(listing, "locate", lambda *_: (store, ["box/out.csv"]))
-    with Output("abfs://box/out.csv", source, overwrite=True).replacing() as stream:
+    monkeypatch.setattr(locations, "locate", lambda *_: (store, ["box/out.csv"]))
+    with OutputFile("abfs://box/out.csv", source, overwrite=True).replacing() as stream:
         stream.write(b"new")
     assert {path.name: path.read_text() for path in box.iterdir()} == {"out.csv": "new"}

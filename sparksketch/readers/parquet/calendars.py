@@ -6,7 +6,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from sparksketch.readers.parquet.settings import INSTANT, FileSettings
+from sparksketch.readers.arrow_types import INSTANT
+from sparksketch.readers.parquet.settings import FileSettings
 
 # The calendars agree on days from 1582-10-15, and on times, in every zone, from 1900.
 _FIRST_SAFE_DAY = -141_427

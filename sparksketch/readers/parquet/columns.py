@@ -10,9 +10,10 @@ import pyarrow.parquet as pq
 
 from sparksketch.errors import SketchError
 from sparksketch.items.values import as_arrow
+from sparksketch.readers.arrow_types import TIME
 from sparksketch.readers.parquet.calendars import calendar_doubt, has_early_values
 from sparksketch.readers.parquet.schema import FIELD_ID, NO_TIME_TYPE, ColumnType, FileSchema, Json, find, storage_type
-from sparksketch.readers.parquet.settings import TIME, FileSettings
+from sparksketch.readers.parquet.settings import FileSettings
 
 
 @dataclass

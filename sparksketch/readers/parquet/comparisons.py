@@ -16,8 +16,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.errors import SketchError
+from sparksketch.readers.arrow_types import INSTANT, LOCAL_TIMESTAMP, TIME
 from sparksketch.readers.parquet.columns import ScanColumns
-from sparksketch.readers.parquet.settings import INSTANT, LOCAL_TIMESTAMP, TIME, Session
+from sparksketch.readers.parquet.settings import Session
 
 _NULL = pc.scalar(pa.scalar(None, pa.bool_()))
 _DAY = r"\d{4}-\d\d-\d\d"

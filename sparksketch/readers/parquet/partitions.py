@@ -10,8 +10,9 @@ from decimal import Decimal
 import pyarrow as pa
 
 from sparksketch.errors import SketchError
-from sparksketch.readers.parquet.listing import NULL_PARTITION, File, Listing, unescape
-from sparksketch.readers.parquet.settings import LOCAL_TIMESTAMP, TIME, Session
+from sparksketch.readers.arrow_types import LOCAL_TIMESTAMP, TIME
+from sparksketch.readers.listing import NULL_PARTITION, File, Listing, unescape
+from sparksketch.readers.parquet.settings import Session
 
 _ASCII_NUMBER = r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _HEX_NUMBER = r"0[xX]([0-9a-fA-F]+\.?[0-9a-fA-F]*|\.[0-9a-fA-F]+)[pP][+-]?[0-9]{1,3}"

@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparksketch.errors import SketchError
-from sparksketch.readers.parquet.settings import INSTANT, LOCAL_TIMESTAMP, TIME, FileSettings
+from sparksketch.readers.arrow_types import INSTANT, LOCAL_TIMESTAMP, TIME
+from sparksketch.readers.parquet.settings import FileSettings
 
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 NO_TIME_TYPE = "it holds times of day, which need Spark 4.1 and spark.sql.timeType.enabled"

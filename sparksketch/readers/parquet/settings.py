@@ -8,10 +8,6 @@ from typing import Protocol
 
 import pyarrow as pa
 
-INSTANT = pa.timestamp("us", "UTC")
-LOCAL_TIMESTAMP = pa.timestamp("us")
-TIME = pa.time64("ns")  # as Spark hands over a TIME of any precision
-
 
 class Session(Protocol):
     """What the driver asks of Spark, and only when the answer matters. Names lack their `spark.sql.` prefix."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparksketch.cli import names
 from sparksketch.kernels.arrays import Array
+from sparksketch.readers import names
 from sparksketch.readers.text import numbers
-from sparksketch.readers.text.lines import mask, matching
+from sparksketch.readers.text.chunks import as_mask, matching
 
 _WITH_WIDE_DIGITS = ("cp932", "gbk", "cp949", "big5")
 _SAMPLE = 20
@@ -26,7 +26,7 @@ def outlined(cells: pa.Array) -> tuple[pa.Array, Array]:
         ascii_only = pc.replace_substring_regex(cells, r"(?:[\x80-\xff][@-~]?)+", "\x1a").cast(pa.string())
         outlines = pc.replace_substring(ascii_only, "\x1a", _UNKNOWN)
     decoded = pc.if_else(undecoded, b"", cells).cast(pa.string())
-    return pc.if_else(undecoded, outlines, decoded), mask(undecoded)
+    return pc.if_else(undecoded, outlines, decoded), as_mask(undecoded)
 
 
 def _are_wide_numbers(cells: list[bytes]) -> bool:

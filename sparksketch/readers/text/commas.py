@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sparksketch.errors import SketchError
 from sparksketch.kernels.arrays import Array
-from sparksketch.readers.text.lines import Witness, first_of, matching, shown
+from sparksketch.readers.text.chunks import Witness, excerpt, first_witness, matching
 
 _SIGNS = r"[^,0-9A-Za-z.]{0,8}"  # such as a minus, a bracket or the bytes of a currency sign
 _BEFORE = rf"(?:^|,){_SIGNS}(?:[A-Z]{{3}} ?|[A-Za-z]{{1,2}}(?:\$|\.? ))?{_SIGNS}"
@@ -47,9 +47,9 @@ class Commas:
         ends_in_other_number = matching(bare_rows, rf"\d{_AFTER}[, ]*\n$") & ~ends_in_thousands
         for width in np.unique(widths).tolist():
             these, seen = widths == width, self._by_width.setdefault(width, _RowsOfOneWidth())
-            seen.thousands = seen.thousands or first_of(these & thousands, lines, rows)
-            seen.final_thousands = seen.final_thousands or first_of(these & ends_in_thousands, lines, rows)
-            seen.two_integers = seen.two_integers or first_of(these & two_integers, lines, rows)
+            seen.thousands = seen.thousands or first_witness(these & thousands, lines, rows)
+            seen.final_thousands = seen.final_thousands or first_witness(these & ends_in_thousands, lines, rows)
+            seen.two_integers = seen.two_integers or first_witness(these & two_integers, lines, rows)
             seen.has_no_thousands |= bool((these & ~thousands).any())
             seen.ends_in_other_number |= bool((these & ends_in_other_number).any())
 
@@ -58,7 +58,7 @@ class Commas:
         if suspects:
             line, row = min(suspects)
             raise SketchError(
-                f"{self._where}, line {line}: {shown(row)} may have more fields than it should, from a number with a "
+                f"{self._where}, line {line}: {excerpt(row)} may have more fields than it should, from a number with a "
                 "comma in it: put such numbers in quotes, or pass --ragged-rows if every comma ends a field"
             )
 

@@ -10,13 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from sparksketch.cli import limits
 from sparksketch.errors import SketchError
 from sparksketch.kernels.arrays import Array
-from sparksketch.readers.text import aligned
+from sparksketch.readers.text import aligned, limits
+from sparksketch.readers.text.chunks import Chunk, as_mask, buffer_of, cut_at, excerpt, matching, split_lines
 from sparksketch.readers.text.commas import Commas
 from sparksketch.readers.text.header import NO_DELIMITER, Header
-from sparksketch.readers.text.lines import Chunk, joined, mask, matching, shown, sliced, split
 
 _INSIDE = '(?:[^"]|"")*'  # of a quoted field
 
@@ -58,33 +57,33 @@ class Delimited:
         line, rest = self._header.end + 1, b""
         for block in chain([first], blocks):
             block = rest + block
-            lines = split(block)
+            lines = split_lines(block)
             last = np.flatnonzero(~self._continued(lines)) if b'"' in block else np.arange(len(lines))
             ends = np.frombuffer(lines.buffers()[1], np.int32)[last + 1]
             spans = np.diff(last, prepend=-1)
-            starts, rows = line + last - spans + 1, sliced(block, ends)
+            starts, rows = line + last - spans + 1, cut_at(block, ends)
             if (spans > 1).any():  # a stray quote would swallow the rows up to the next one
-                stray = (spans > 1) & ~mask(pc.match_substring_regex(rows, self._tidy))
+                stray = (spans > 1) & ~as_mask(pc.match_substring_regex(rows, self._tidy))
                 self._refuse(stray, starts, rows, "opens a quote that is not closed at the end of a field")
             line, rest = line + int(spans.sum()), block[ends[-1] if len(ends) else 0 :]
             blank = pc.match_substring_regex(rows, f'^(?:[\\s{self._mark}]|"")*$')
-            kept = ~mask(pc.or_(blank, pc.equal(rows, pa.scalar(heading))))  # joined files repeat the header
+            kept = ~as_mask(pc.or_(blank, pc.equal(rows, pa.scalar(heading))))  # joined files repeat the header
             if kept.any():
                 yield starts[kept], rows if kept.all() else rows.filter(pa.array(kept))
             if len(rest) > limits.LINE_LENGTH:
                 break
         if rest:
-            text = shown(rest[: rest.index(b"\n")])
+            text = excerpt(rest[: rest.index(b"\n")])
             too_long = f"not closed within the limit on a row's length, {limits.LINE_LENGTH:,} bytes"
             fault = too_long if len(rest) > limits.LINE_LENGTH else "never closed"
             raise SketchError(f"{self._where}, line {line}: {text} opens a quote that is {fault}")
 
     def _continued(self, lines: pa.Array) -> Array:
         """Whether each line ends inside quotes."""
-        opens = mask(pc.match_substring_regex(lines, self._opens))
+        opens = as_mask(pc.match_substring_regex(lines, self._opens))
         if not opens.any():
             return opens
-        stays = mask(pc.match_substring_regex(pc.binary_join_element_wise(b'"', lines, b""), self._opens))
+        stays = as_mask(pc.match_substring_regex(pc.binary_join_element_wise(b'"', lines, b""), self._opens))
         # A line either settles the state whatever it was (opens == stays), or keeps it, or flips it.
         settled = np.maximum.accumulate(np.where(opens == stays, np.arange(1, len(lines) + 1), 0))
         flips = np.concatenate([[0], np.cumsum(opens & ~stays)])
@@ -115,7 +114,7 @@ class Delimited:
 
     def _bare(self, rows: pa.Array) -> pa.Array:
         """The rows without what their quoted fields hold."""
-        has_quotes = b'"' in joined(rows).to_pybytes()
+        has_quotes = b'"' in buffer_of(rows).to_pybytes()
         return pc.replace_substring_regex(rows, self._quoted, r"\1q") if has_quotes else rows
 
     def _without_empty_ends(self, rows: pa.Array) -> pa.Array:
@@ -125,7 +124,7 @@ class Delimited:
         return pc.count_substring(self._bare(rows), self._header.delimiter).to_numpy() + 1
 
     def _parse(self, lines: Array, rows: pa.Array, wanted: list[int]) -> pa.Table:
-        if self._gap and b' "' in joined(rows).to_pybytes():  # Arrow takes a quote only as a field's first character
+        if self._gap and b' "' in buffer_of(rows).to_pybytes():  # Arrow takes a quote only as a field's first character
             rows = pc.replace_substring_regex(rows, self._quoted, r"\1\2")
         self._refuse_wide(lines, rows)
         try:
@@ -151,7 +150,7 @@ class Delimited:
             self._refuse(self._widths(rows) > limits.COLUMNS, lines, rows, fault)
 
     def _read(self, rows: pa.Array, wanted: list[int]) -> pa.Table:
-        data, labels = joined(rows), list(map(str, wanted))
+        data, labels = buffer_of(rows), list(map(str, wanted))
         return pyarrow.csv.read_csv(
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(
@@ -184,4 +183,4 @@ class Delimited:
     def _refuse(self, wrong: Array, lines: Array, rows: pa.Array, fault: str) -> None:
         if wrong.any():
             at = int(wrong.argmax())
-            raise SketchError(f"{self._where}, line {lines[at]}: {shown(rows[at].as_py())} {fault}")
+            raise SketchError(f"{self._where}, line {lines[at]}: {excerpt(rows[at].as_py())} {fault}")

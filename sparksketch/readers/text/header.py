@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from sparksketch.cli import limits, names
 from sparksketch.errors import SketchError
-from sparksketch.readers.text import aligned
+from sparksketch.readers import names
+from sparksketch.readers.text import aligned, limits
 
 NO_DELIMITER = "\x1f"  # of a file with one column
 _DELIMITERS = ("\t", ";", "|", ",", NO_DELIMITER)  # where two fit, the earlier is less likely to be part of a value
@@ -51,7 +51,7 @@ class _Row(NamedTuple):
 
 
 def find(head: bytes, where: str, wanted: Sequence[str], delimiter: str | None, line: int | None) -> Header:
-    """`wanted` are the names on the command line, which tell the header from a title above it."""
+    """`wanted` are the names that were asked for, which tell the header from a title above it."""
     lines = [text + "\n" for text in head.decode(errors="surrogateescape").split("\n", (line or 0) + 1000)[:-1]]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?[\s,;]*', lines[0], re.IGNORECASE)):  # Excel's own note
         delimiter, lines[0] = delimiter or declared[1], "\n"

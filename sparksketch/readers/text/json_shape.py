@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from sparksketch.cli import limits
+from sparksketch.readers.text import limits
 
 _SLICE = 1 << 20
 _STEPS = np.zeros(256, np.int8)

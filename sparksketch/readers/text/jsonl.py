@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.json
 
-from sparksketch.cli import limits
 from sparksketch.errors import SketchError
 from sparksketch.kernels.arrays import Array
-from sparksketch.readers.text import json_shape
-from sparksketch.readers.text.lines import joined, mask, shown, split
+from sparksketch.readers.arrow_types import has_numbers
+from sparksketch.readers.text import json_shape, limits
+from sparksketch.readers.text.chunks import as_mask, buffer_of, excerpt, split_lines
 
 Cells = dict[str, pa.Array]
 # What a column is read for. An optional one matters only if it holds numbers.
@@ -38,12 +38,12 @@ def pieces(blocks: Iterable[bytes], where: str, role: Roles, *, picking: bool) -
     """`picking` says that no column was named, so that all are wanted."""
     line = 1
     for block in blocks:
-        rows = split(block)
-        kept = ~mask(pc.match_substring_regex(rows, r"^\s*$"))
+        rows = split_lines(block)
+        kept = ~as_mask(pc.match_substring_regex(rows, r"^\s*$"))
         lines, rows, line = line + np.flatnonzero(kept), rows.filter(pa.array(kept)), line + len(rows)
         if not len(rows):
             continue
-        text = joined(rows).to_pybytes()
+        text = buffer_of(rows).to_pybytes()
         _refuse_depth(text, lines, rows, where)
         width = json_shape.count_names(text)
         limits.check_width(where, width, picking=picking)
@@ -59,7 +59,7 @@ def _refuse_depth(text: bytes, lines: Array, rows: pa.Array, where: str) -> None
         return
     _one_by_one(lines[:at], rows[:at], where, lambda _: None)  # names an earlier line that left its brackets open
     raise SketchError(
-        f"{where}, line {lines[at]}: {shown(rows[at].as_py())} is nested too deeply: "
+        f"{where}, line {lines[at]}: {excerpt(rows[at].as_py())} is nested too deeply: "
         f"the limit on depth is {limits.JSON_DEPTH} arrays and objects"
     )
 
@@ -68,7 +68,7 @@ def _with_arrow(lines: Array, rows: pa.Array, role: Roles) -> Piece | None:
     """None where Arrow refuses the rows, or may have changed a wanted value."""
     if not pc.all(pc.match_substring_regex(rows, r"^\s*\{")).as_py():
         return None
-    data = joined(rows)
+    data = buffer_of(rows)
     whole = pyarrow.json.ReadOptions(use_threads=False, block_size=data.size + 1)
     try:
         table = pyarrow.json.read_json(pa.BufferReader(data), whole)
@@ -99,16 +99,10 @@ def _with_arrow(lines: Array, rows: pa.Array, role: Roles) -> Piece | None:
         elif pa.types.is_nested(column.type) or pa.types.is_timestamp(column.type):
             if role(name) != "optional":
                 return None
-            lists += [name] if _has_numbers(column.type) else []
+            lists += [name] if has_numbers(column.type) else []
             continue
         cells[name] = column.cast(pa.string()).cast(pa.binary())
     return Piece(lines, cells, found, lists)
-
-
-def _has_numbers(kind: pa.DataType) -> bool:
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
-        return True
-    return any(_has_numbers(kind.field(i).type) for i in range(kind.num_fields))
 
 
 def _one_by_one(lines: Array, rows: pa.Array, where: str, role: Roles) -> Piece:
@@ -139,20 +133,20 @@ def _record(row: bytes, place: str) -> dict[str, object]:
     rule = "JSON Lines has one object a line"
     if row.lstrip().startswith(b"["):
         raise SketchError(
-            f"{place}: {shown(row)} starts a JSON array, and {rule}: convert the file, as jq -c '.[]' does"
+            f"{place}: {excerpt(row)} starts a JSON array, and {rule}: convert the file, as jq -c '.[]' does"
         )
     try:
         record = _AS_WRITTEN.decode(row.decode(errors="surrogateescape"))
     except json.JSONDecodeError as error:
         if error.pos >= len(error.doc.rstrip()) and row.rstrip().endswith((b"{", b"[", b",")):
             raise SketchError(
-                f"{place}: {shown(row)} starts an object that spans several lines, as in pretty-printed JSON, "
+                f"{place}: {excerpt(row)} starts an object that spans several lines, as in pretty-printed JSON, "
                 f"and {rule}: convert the file, as jq -c . does"
             ) from None
         fault = f"{error.msg.removesuffix(' at').lower()} at character {error.pos + 1}"
-        raise SketchError(f"{place}: {shown(row)} is not valid JSON ({fault}); {rule}") from None
+        raise SketchError(f"{place}: {excerpt(row)} is not valid JSON ({fault}); {rule}") from None
     if not isinstance(record, dict):
-        raise SketchError(f"{place}: {shown(row)} is not a JSON object; {rule}")
+        raise SketchError(f"{place}: {excerpt(row)} is not a JSON object; {rule}")
     return record
 
 

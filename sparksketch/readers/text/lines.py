@@ -11,16 +11,13 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyarrow import fs
 
-from sparksketch.cli import limits
 from sparksketch.errors import SketchError
-from sparksketch.kernels.arrays import Array
+from sparksketch.readers.text import limits
 
 BLOCK = 4 << 20  # characters
 _MARKS = [
@@ -31,20 +28,6 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8"),
 ]
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
-
-
-class Chunk(NamedTuple):
-    """Some rows: the line on which each starts, and the cells of each column, as bytes."""
-
-    lines: Array
-    cells: dict[str, pa.Array]
-
-
-class Witness(NamedTuple):
-    """A value or a row for a message to show."""
-
-    line: int
-    value: str | bytes
 
 
 def blocks(system: fs.FileSystem, path: str, name: str, encoding: str | None) -> Iterator[bytes]:
@@ -80,43 +63,6 @@ def _rest_of_line(text: io.TextIOWrapper, begun: int, place: str) -> str:
             "CSV and JSON Lines have one row a line"
         )
     return rest
-
-
-def split(block: bytes) -> pa.Array:
-    """The lines of a block, with their line feeds."""
-    return sliced(block, np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n")) + 1)
-
-
-def sliced(block: bytes, ends: Array) -> pa.Array:
-    offsets = np.concatenate([[0], ends]).astype(np.int32)
-    return pa.Array.from_buffers(pa.binary(), len(ends), [None, pa.py_buffer(offsets), pa.py_buffer(block)])
-
-
-def joined(lines: pa.Array) -> pa.Buffer:
-    offsets = np.frombuffer(lines.buffers()[1], np.int32)[lines.offset : lines.offset + len(lines) + 1]
-    return lines.buffers()[2][int(offsets[0]) : int(offsets[-1])]
-
-
-def mask(flags: pa.Array) -> Array:
-    return flags.fill_null(False).to_numpy(zero_copy_only=False)
-
-
-def matching(values: pa.Array, pattern: str) -> Array:
-    return mask(pc.match_substring_regex(values, pattern))
-
-
-def first_of(flags: Array, lines: Array, values: pa.Array) -> Witness | None:
-    if not flags.any():
-        return None
-    at = int(flags.argmax())
-    return Witness(int(lines[at]), values[at].as_py())
-
-
-def shown(value: str | bytes) -> str:
-    """A value or a line, short enough for a message."""
-    text = (value[:1000].decode(errors="backslashreplace") if isinstance(value, bytes) else value).rstrip("\n")
-    text = text.replace("\n", "\\n")
-    return f"'{text}'" if len(text) <= 70 else f"'{text[:70]}'..."
 
 
 def _unpacked(file: Any, name: str, stack: ExitStack) -> Any:

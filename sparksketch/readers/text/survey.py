@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 
 from sparksketch.errors import SketchError
 from sparksketch.kernels.arrays import Array
+from sparksketch.readers.arrow_types import INSTANT, LOCAL_TIMESTAMP
 from sparksketch.readers.text import code_pages, numbers, times
-from sparksketch.readers.text.lines import Witness, first_of, mask, matching, shown
+from sparksketch.readers.text.chunks import Witness, as_mask, excerpt, first_witness, matching
 
 MISSING = ("na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n")
-INSTANT, LOCAL_TIME = pa.timestamp("us", "UTC"), pa.timestamp("us")
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -42,7 +42,7 @@ class Survey:
     def add(self, lines: Array, cells: pa.Array) -> pa.Array:
         """Take note of some cells, and return them as trimmed text, with NULL for what is missing."""
         text = self._cleaned(lines, cells)
-        lines, values = lines[mask(text.is_valid())], text.drop_null()
+        lines, values = lines[as_mask(text.is_valid())], text.drop_null()
         self.present += len(values)
         if len(values) and self.forced != "string":
             # Each distinct value is looked at once. Arrow numbers them in the order of their first appearance.
@@ -76,14 +76,14 @@ class Survey:
         return self.forced == "string" or (self.is_key and not self.forced)
 
     def _note(self, kind: str, flags: Array, lines: Array, values: pa.Array) -> None:
-        if kind not in self.first and (witness := first_of(flags, lines, values)):
+        if kind not in self.first and (witness := first_witness(flags, lines, values)):
             self.first[kind] = witness
 
     def _add_keys(self, lines: Array, values: pa.Array) -> None:
         """A key is a number only if printing the number gives the key back."""
         if "text" in self.first:
             return
-        whole = matching(values, r"^(?:0|-?[1-9]\d*)$") & mask(numbers.within(values, 2**63 - 1))
+        whole = matching(values, r"^(?:0|-?[1-9]\d*)$") & as_mask(numbers.within(values, 2**63 - 1))
         self._note("number", whole, lines, values)
         self._add_others(~whole, lines, values)
 
@@ -110,14 +110,14 @@ class Survey:
             self._note("only .", point & ~comma, lines, values)
             self._note("only ,", comma & ~point, lines, values)
             for mark in ".,":
-                self._note(f"either {mark}", either & mask(pc.match_substring(tidy, mark)), lines, values)
+                self._note(f"either {mark}", either & as_mask(pc.match_substring(tidy, mark)), lines, values)
         long = bool((pc.max(pc.binary_length(tidy)).as_py() or 0) > 15)
         for mark in ".,":
             plain = numbers.plain(tidy, mark) if marked.any() else tidy
             whole = matching(plain, numbers.INTEGER) if marked.any() else number
             self._note(f"fraction {mark}", number & ~whole, lines, values)
             for bits, limit in ((53, 2**53), (63, 2**63 - 1)) if long and whole.any() else ():
-                self._note(f"past {bits} {mark}", whole & ~mask(numbers.within(plain, limit)), lines, values)
+                self._note(f"past {bits} {mark}", whole & ~as_mask(numbers.within(plain, limit)), lines, values)
         self._add_others(~number, lines, values)
         if "text" in self.first:
             self._add_numberlike(~number & matching(values, numbers.NUMBERLIKE), lines, values, counts)
@@ -129,7 +129,7 @@ class Survey:
         if has_units and amounts.any():
             units = numbers.units(values, self.units)
             for unit in pc.unique(units.filter(pa.array(amounts))).to_pylist():
-                self._note(f"unit {unit}", amounts & mask(pc.equal(units, unit)), lines, values)
+                self._note(f"unit {unit}", amounts & as_mask(pc.equal(units, unit)), lines, values)
         else:
             self._note("unit ", amounts, lines, values)
 
@@ -142,7 +142,7 @@ class Survey:
             lines, values = lines[flags], values.filter(pa.array(flags))
             units = numbers.unknown_units(values)
             for unit in pc.unique(units)[:2].to_pylist():
-                self._note(f"unknown unit {unit}", mask(pc.equal(units, unit)), lines, values)
+                self._note(f"unknown unit {unit}", as_mask(pc.equal(units, unit)), lines, values)
 
     def _kinds(self, prefix: str) -> list[str]:
         return sorted(kind for kind in self.first if kind.startswith(prefix))
@@ -161,11 +161,11 @@ class Survey:
             return "correct it, or write it as 2024-12-31"
         has_number = re.search(r"[^\D0]|^\D*0\D*$", text) is not None  # unlike the null date 0000-00-00
         if not has_number or re.fullmatch(r"#DIV/0!|Err:\d+", text):
-            as_zero = f"; if it means 0, pass --zero={shown(text)}" if re.search(r"(?i)^\W+$|nil|zero", text) else ""
-            return f"if it means a missing value, pass --null={shown(text)}{as_zero}"
+            as_zero = f"; if it means 0, pass --zero={excerpt(text)}" if re.search(r"(?i)^\W+$|nil|zero", text) else ""
+            return f"if it means a missing value, pass --null={excerpt(text)}{as_zero}"
         unit = numbers.unknown_units(pa.array([text]))[0].as_py()
         if unit and self._kinds("unknown unit ") == [f"unknown unit {unit}"] and not self._kinds("unit "):
-            return f"to read the numbers without their unit, pass --unit={shown(unit)}"
+            return f"to read the numbers without their unit, pass --unit={excerpt(unit)}"
         return "write the column as plain numbers, all in one unit"
 
     def _add_others(self, others: Array, lines: Array, values: pa.Array) -> None:
@@ -190,7 +190,7 @@ class Survey:
         }.items():
             self._note(kind, flags, lines, values)
 
-    def settle(self, hint: str | None = None) -> pa.DataType:
+    def decide_type(self, hint: str | None = None) -> pa.DataType:
         """The column's type, or an error that says what is in doubt. `hint` is the decimal mark of other columns."""
         first = self.first
         if "undecoded" in first:
@@ -273,10 +273,10 @@ class Survey:
         self.order = self.order or (orders[0] if orders else "dmy")
         if "zoned" in first and "local" in first:
             raise self._error("local", f"has no time zone, {self._but('zoned')}: write them all one way")
-        return INSTANT if "zoned" in first else LOCAL_TIME if "clock" in first else pa.date32()
+        return INSTANT if "zoned" in first else LOCAL_TIMESTAMP if "clock" in first else pa.date32()
 
     def convert(self, text: pa.Array, kind: pa.DataType) -> pa.Array:
-        """What `add` returned, in the type that the settled surveys of all files share."""
+        """What `add` returned, in the type that the decided surveys of all files share."""
         if kind == pa.string() or text.null_count == len(text):
             return text if kind == pa.string() else pa.nulls(len(text), kind)
         if pa.types.is_temporal(kind):
@@ -284,8 +284,8 @@ class Survey:
         return numbers.plain(numbers.tidied(text, self.units), self.mark or ".").cast(kind)
 
     def _but(self, kind: str) -> str:
-        return f"but line {self.first[kind].line} has {shown(self.first[kind].value)}"
+        return f"but line {self.first[kind].line} has {excerpt(self.first[kind].value)}"
 
     def _error(self, kind: str, fault: str) -> SketchError:
         line, value = self.first[kind]
-        return SketchError(f"{self.where}, line {line}, column {self.name!r}: {shown(value)} {fault}")
+        return SketchError(f"{self.where}, line {line}, column {self.name!r}: {excerpt(value)} {fault}")

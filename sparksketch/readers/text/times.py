@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.kernels.arrays import Array
-from sparksketch.readers.text.lines import mask
+from sparksketch.readers.text.chunks import as_mask
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _NAMES = pa.array([*_MONTHS, *(month[:3] for month in _MONTHS)])
@@ -56,11 +56,11 @@ def read(text: pa.Array) -> Times:
     short = ~year_first & (length("c") == 2)
     year = np.where(year_first, a, np.where(short, c + np.where(c < 69, 2000, 1900), c))
     half = length("half") > 0
-    real = mask(found.is_valid()) & (year_first | (length("c") > 1)) & (year > 0)
+    real = as_mask(found.is_valid()) & (year_first | (length("c") > 1)) & (year > 0)
     real &= (minute < 60) & (second < 60) & np.where(half, (hour >= 1) & (hour <= 12), hour < 24)
-    hour = np.where(half, hour % 12 + 12 * mask(pc.equal(pc.ascii_lower(parts["half"]), "pm")), hour)
+    hour = np.where(half, hour % 12 + 12 * as_mask(pc.equal(pc.ascii_lower(parts["half"]), "pm")), hour)
     offset = (number(parts["hours"]) * 60 + number(parts["minutes"])) * np.where(
-        mask(pc.equal(parts["sign"], "-")), -1, 1
+        as_mask(pc.equal(parts["sign"], "-")), -1, 1
     )
     clock = ((hour * 60 + minute - offset) * 60 + second) * 1_000_000
     clock += number(pc.ascii_rpad(parts["fraction"], 9, "0")) // 1000
@@ -74,11 +74,11 @@ def read(text: pa.Array) -> Times:
         date = first.astype("M8[D]") + (day - 1).astype("m8[D]")
         valid[order] = real & (month >= 1) & (month <= 12) & (date.astype("M8[M]") == first)
         micros[order] = date.astype(np.int64) * _DAY + clock
-    dotted = mask(pc.equal(parts["mark"], "."))
+    dotted = as_mask(pc.equal(parts["mark"], "."))
     return Times(micros, valid, length("hour") > 0, length("zone") > 0, dotted, short & (a_named + b_named == 0))
 
 
 def typed(text: pa.Array, order: str, kind: pa.DataType) -> pa.Array:
-    micros, missing = read(text).micros[order], mask(text.is_null())
+    micros, missing = read(text).micros[order], as_mask(text.is_null())
     numbers = (micros // _DAY).astype(np.int32) if kind == pa.date32() else micros
     return pa.array(numbers, mask=missing).view(kind)

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from test_scan import scanned, write
 
 import sparksketch as ss
-from sparksketch.readers.parquet import listing, locations
+from sparksketch.readers import listing, locations
 
 
 def test_a_partitioned_table_counts_once_and_plain_files_as_often_as_named(spark, tmp_path):
@@ -166,7 +166,7 @@ def stand_in(tmp_path):
     ],
 )
 def test_a_given_file_system_gets_paths_without_hosts(stand_in, uri, path):
-    assert listing.locate([uri], stand_in) == (stand_in, [path])
+    assert locations.locate([uri], stand_in) == (stand_in, [path])
 
 
 def test_options_in_a_uri_go_to_pyarrow(stand_in, tmp_path, monkeypatch):
@@ -186,7 +186,7 @@ def test_options_in_a_uri_go_to_pyarrow(stand_in, tmp_path, monkeypatch):
         (f"s3://bucket{options}", f"s3://bucket{options}", "bucket"),
         ("s3://bucket/t=1 10%3A00", "s3://bucket/t=1%2010%253A00", "bucket/t=1 10%3A00"),
     ]:
-        assert listing.locate([given], None) == (stand_in, [path])
+        assert locations.locate([given], None) == (stand_in, [path])
         assert asked.pop() == for_arrow
     with pytest.raises(ss.SketchError, match="set them there"):
-        listing.locate([f"s3://bucket/t{options}"], stand_in)
+        locations.locate([f"s3://bucket/t{options}"], stand_in)

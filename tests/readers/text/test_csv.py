@@ -18,8 +18,8 @@ import pytest
 
 from sparksketch import SketchError
 from sparksketch.cli import arguments, inputs
+from sparksketch.cli.text import stage_text
 from sparksketch.readers.text import lines
-from sparksketch.readers.text.stage import stage
 
 CLEAN = "city,size,note\nZürich,1.5,a\nNA,-20.25,b\n007,,c\nZürich,1234.5,\n"
 ROWS = {"city": ["Zürich", "NA", "007", "Zürich"], "size": [1.5, -20.25, None, 1234.5]}
@@ -39,7 +39,7 @@ def table(tmp_path, monkeypatch):
         options = arguments.parse(["describe", "all" if isinstance(content, dict) else name, *flags])
         scratch = Path(tempfile.mkdtemp(dir=tmp_path))
         found = inputs.find(options.paths, options.input_format, scratch)
-        return pq.ParquetFile(stage(found, options, scratch, lambda _: None).path).read()
+        return pq.ParquetFile(stage_text(found, options, scratch, lambda _: None).path).read()
 
     return run
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from sparksketch.kernels.arrays import Array
 from sparksketch.readers.text import numbers
-from sparksketch.readers.text.lines import matching
+from sparksketch.readers.text.chunks import matching
 
 _MOST_DECIMALS = 15
 

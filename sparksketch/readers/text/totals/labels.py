@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.kernels.arrays import Array
-from sparksketch.readers.text.lines import matching
+from sparksketch.readers.text.chunks import matching
 
 NONE, STATISTIC, AVERAGE, TOTAL, SUBTOTAL = range(5)
 _WORDS = {

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.kernels.arrays import Array
-from sparksketch.readers.text.lines import shown
+from sparksketch.readers.text.chunks import excerpt
 from sparksketch.readers.text.totals import by_label, by_value, figures, labels, standing
 from sparksketch.readers.text.totals.by_label import Labelled, Unlabelled
 from sparksketch.readers.text.totals.by_value import EDGE, Column, Evidence, Finding
@@ -157,5 +157,5 @@ class Ledger:
     def _shown(self, line: int) -> str:
         for lines, rows in self._texts:
             if line in lines:
-                return shown(rows[int((lines == line).argmax())].as_py())
+                return excerpt(rows[int((lines == line).argmax())].as_py())
         return "the row"

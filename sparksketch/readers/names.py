@@ -1,4 +1,4 @@
-"""Finding the column that a name on the command line means."""
+"""Finding the column that a name means, as a person typed it."""
 
 from __future__ import annotations
 

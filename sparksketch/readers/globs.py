@@ -13,6 +13,11 @@ _BARE_COMMA = re.compile(r"(?<!\\),")
 _ESCAPED = re.compile(r"\\(.)")
 
 
+def escape(path: str) -> str:
+    """The glob that matches just this path."""
+    return re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", path)
+
+
 def split_at_wildcard(path: str) -> tuple[str, list[str]]:
     """The folder before the first name with a wildcard, and the names from there on."""
     names = path.split("/")

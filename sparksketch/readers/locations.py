@@ -12,7 +12,7 @@ from urllib.parse import quote, unquote
 from pyarrow import fs
 
 from sparksketch.errors import SketchError
-from sparksketch.readers.parquet import globs
+from sparksketch.readers import globs
 
 _URI = re.compile(r"(?P<scheme>[a-zA-Z][\w+.-]+):(?://(?P<authority>[^/]*)|(?=/))(?P<path>.*)", re.DOTALL)
 # A `?` is a wildcard, unless an option of PyArrow's file systems follows it, or a dotted one of Hadoop's, or several.

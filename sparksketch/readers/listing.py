@@ -10,10 +10,7 @@ from dataclasses import dataclass, field
 from pyarrow import fs
 
 from sparksketch.errors import SketchError
-from sparksketch.readers.parquet import globs, marks
-from sparksketch.readers.parquet.locations import locate
-
-__all__ = ["NULL_PARTITION", "File", "Listing", "list_files", "list_table", "locate", "unescape"]
+from sparksketch.readers import globs, marks
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _SUMMARIES = ("_common_metadata", "_metadata")  # in the order in which Spark prefers them
@@ -30,6 +27,11 @@ class File:
     @property
     def partition_names(self) -> tuple[str, ...]:
         return tuple(name for name, _ in self.partition)
+
+    @property
+    def root(self) -> str:
+        """The folder below which the partition folders start."""
+        return self.path.rsplit("/", len(self.partition) + 1)[0]
 
 
 @dataclass

@@ -8,7 +8,7 @@ LINE_LENGTH = 64 << 20  # characters, also of a CSV row that spans lines
 HEADER_LENGTH = 4 << 20
 JSON_DEPTH = 200
 COLUMNS = 100_000
-PICKED_COLUMNS = 20_000  # that a command looks through when none is named
+PICKED_COLUMNS = 20_000  # that are looked through when none is named
 
 
 def check_width(where: str, width: int, *, picking: bool = False) -> None:
