@@ -30,7 +30,9 @@ def req_trial(k: int, n: int, pattern: str) -> Trial:
         peer = ds.req_floats_sketch(k, True)
         peer.update(values)
         ours = ss.ReqSketch(k, seed=seed).update(values).rank(points, "exclusive")
-        return np.square([ours, [peer.get_rank(point, False) for point in points]] - truth).mean(axis=1)
+        theirs = [peer.get_rank(point, False) for point in points]
+        errors = np.array([ours, theirs]) - truth
+        return np.square(errors).mean(axis=1)
 
     return measure
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from common import positive, print_table, session
@@ -106,7 +106,8 @@ def run(spark: SparkSession, study: Study, pattern: str, trials: int, saved: Pat
         rows = np.vstack([rows, spread(spark, partial(study.trial, pattern), range(len(rows), trials))])
         if file:
             file.parent.mkdir(parents=True, exist_ok=True)
-            np.save(unfinished := file.with_suffix(".new.npy"), rows)
+            unfinished = file.with_suffix(".new.npy")
+            np.save(unfinished, rows)
             unfinished.replace(file)
     bounds = None if is_digest(sample) else np.array([sample.rank_bounds(ranks, z) for z in DEVIATIONS]) - ranks
     items, sizes, quantile_errors = rows[:trials, :3].T
@@ -121,16 +122,16 @@ def draw(study: Study, results: dict[str, Result]) -> Figure:
     columns = min(len(results) + 1, 4)
     rows = len(results) // columns + 1
     figure = Figure(figsize=(3.1 * columns, 2.5 * rows + 0.7), layout="constrained")
-    axes: Any = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    axes = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    shades = ("#4a8ac4", "#9cc2e4", "#d9e8f5")
+    dash_styles = (":", "--", "-")
     for ax, (pattern, result) in zip(axes, results.items(), strict=False):
         ax.axhline(0, color="0.8", linewidth=0.6)
-        for i, (z, color, dashes) in enumerate(
-            zip(DEVIATIONS, ("#4a8ac4", "#9cc2e4", "#d9e8f5"), (":", "--", "-"), strict=True)
-        ):
-            if result.bounds is not None:
+        if result.bounds is not None:
+            for z, bounds, color, dashes in zip(DEVIATIONS, result.bounds, shades, dash_styles, strict=True):
                 low, high = np.quantile(result.errors, [NormalDist().cdf(-z), NormalDist().cdf(z)], axis=0)
                 ax.fill_between(result.ranks, low, high, color=color, lw=0, zorder=-z, label=f"measured, ±{z} SD")
-                lines = ax.plot(result.ranks, result.bounds[i].T, dashes, color="#c4512d", linewidth=0.9)
+                lines = ax.plot(result.ranks, bounds.T, dashes, color="#c4512d", linewidth=0.9)
                 lines[0].set_label(f"rank_bounds, ±{z} SD")
         label = "error" if result.bounds is None else "median error"
         ax.plot(result.ranks, np.median(result.errors, axis=0), color="#10304f", linewidth=0.9, label=label)

@@ -24,5 +24,7 @@ def positive(text: str) -> int:
 def print_table(rows: Sequence[dict[str, str]]) -> None:
     """Rows with the same keys, as a Markdown table."""
     widths = {name: max(len(name), *(len(row[name]) for row in rows)) for name in rows[0]}
-    for row in ({name: name for name in widths}, {name: "-" * width for name, width in widths.items()}, *rows):
+    header = {name: name for name in widths}
+    rule = {name: "-" * width for name, width in widths.items()}
+    for row in (header, rule, *rows):
         print("|", " | ".join(row[name].ljust(width) for name, width in widths.items()), "|")

@@ -33,7 +33,8 @@ def check_fits(table: Table, sketches: DataFrame, empty: ss.Sketch) -> None:
     old, new = (dict(frame.dtypes) for frame in (table.frame, sketches))
     if old != new:
         raise ss.SketchError(f"the table has the columns {old}, but this run would write {new}")
-    for name in (name for name, kind in new.items() if name.endswith(SUFFIX) and kind == "binary"):
+    sketch_columns = [name for name, kind in new.items() if name.endswith(SUFFIX) and kind == "binary"]
+    for name in sketch_columns:
         samples = [
             frame.select(named(name)).where(named(name).isNotNull()).head(1) for frame in (table.frame, sketches)
         ]
@@ -76,7 +77,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--option", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"), help="an option of that format"
     )
     args = parser.parse_args(argv)
-    wanted, empty = sorted({day for run in args.days for day in run}), ss.of_kind(args.kind, args.k)
+    wanted = sorted({day for run in args.days for day in run})
+    empty = ss.of_kind(args.kind, args.k)
 
     spark = session("daily sketches")
     day = named(args.time).cast("date")

@@ -38,7 +38,9 @@ def days(text: str) -> list[date]:
 
 def spelled(ordered: Sequence[date]) -> str:
     """Days as `days` reads them, with each run as one range."""
-    runs = [[day for _, day in run] for _, run in groupby(enumerate(ordered), lambda at: at[1].toordinal() - at[0])]
+    # Within a run of days, a date and its position rise together.
+    numbered_runs = groupby(enumerate(ordered), lambda at: at[1].toordinal() - at[0])
+    runs = [[day for _, day in run] for _, run in numbered_runs]
     return " ".join(f"{run[0]}..{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 

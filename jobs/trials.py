@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,7 @@ from pyspark.sql import SparkSession
 
 import sparksketch as ss
 
-Array: TypeAlias = NDArray[Any]
+Array: TypeAlias = NDArray[np.floating]
 Trial: TypeAlias = Callable[[int], Array]  # from a seed to that trial's measurements
 
 

@@ -8,16 +8,17 @@ infinite items, though their weight still counts in ranks.
 from __future__ import annotations
 
 import datetime
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
 
 from sparksketch.errors import EmptySketchError, MissingDependencyError, SketchError, whole_number
-from sparksketch.items.types import MONTHS, TIME, counts_months
+from sparksketch.items.types import MONTHS, TIME, Item, counts_months
 from sparksketch.items.values import as_arrow, clean
 from sparksketch.kernels.arrays import Array
 from sparksketch.sketches.base import Sketch
@@ -28,12 +29,16 @@ except ImportError as error:
     raise MissingDependencyError("sparksketch.plot needs Matplotlib: pip install 'sparksketch[plot]'") from error
 
 if TYPE_CHECKING:
+    from _typeshed import SupportsRichComparison
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
 __all__ = ["bands", "cdf", "histogram", "tail"]
 
-Sketches: TypeAlias = Sketch | Mapping[Any, Sketch | None]
+Key = TypeVar("Key")
+Sketches: TypeAlias = Sketch | Mapping[Key, Sketch | None]
+Edges: TypeAlias = "Array | Sequence[Item]"
 
 _SCALES = {
     **dict.fromkeys(["date", "timestamp", "timestamp_ntz"], "times"),
@@ -45,15 +50,17 @@ _SCALES = {
 _UNITS = {"intervals": "seconds", "months": "months", "times of day": "hours since midnight"}
 _HOUR_NANOSECONDS = 3600 * 10**9
 _MOST_NINES = 12
+_MOST_TICKS = 24
 
 
-def cdf(sketches: Sketches, *, ax: Axes | None = None, num_std: float | None = 2, **style: Any) -> Axes:
+def cdf(sketches: Sketches[Key], *, ax: Axes | None = None, num_std: float | None = 2, **style: Any) -> Axes:
     """The rank of each value, in a band of `num_std` deviations. Digests and exact sketches have no band."""
-    series = _series(sketches)
-    ax, lines = _axes(ax), []
+    series = _drawable(sketches)
+    ax = _given_or_new_axes(ax)
+    lines = []
     for sketch in series.values():
         items, _ = sketch.sorted_view()
-        items = np.unique(items[_finite(items)])
+        items = np.unique(items[_is_finite(items)])
         # Each item twice, at its exclusive and its inclusive rank: steps, or for a digest slopes between steps.
         ranks = np.column_stack([sketch.rank(items, "exclusive"), sketch.rank(items)]).ravel()
         x = _coordinates(items).repeat(2)
@@ -66,20 +73,23 @@ def cdf(sketches: Sketches, *, ax: Axes | None = None, num_std: float | None = 2
 
 
 def histogram(
-    sketches: Sketches, bins: Any = 40, *, ax: Axes | None = None, density: bool = False, **style: Any
+    sketches: Sketches[Key], bins: int | Edges = 40, *, ax: Axes | None = None, density: bool = False, **style: Any
 ) -> Axes:
     """The weight in each bin, or with `density` the share of the total weight for each unit of width.
 
     `bins` gives the edges, or the most equal bins to cut the finite items of all the sketches into.
     """
-    series = _series(sketches)
-    edges = _edges(list(series.values()), bins) if np.ndim(bins) == 0 else bins
+    series = _drawable(sketches)
+    is_count = np.asarray(bins).ndim == 0
+    edges = _equal_edges(list(series.values()), bins) if is_count else bins
     counts = [sketch.histogram(edges)[0] for sketch in series.values()]
     x = _coordinates(np.asarray(edges))
-    if not _finite(x).all():
+    if not _is_finite(x).all():
         raise SketchError("the edges of bins must be finite to be drawn")
     widths = np.diff(x) / np.timedelta64(1, "D") if x.dtype.kind == "M" else np.diff(x)
-    ax, style = _axes(ax), {"fill": len(series) == 1, "linewidth": 0 if len(series) == 1 else 1.5, **style}
+    ax = _given_or_new_axes(ax)
+    is_single = len(series) == 1
+    style = {"fill": is_single, "linewidth": 0 if is_single else 1.5, **style}
     steps = [
         ax.stairs(count / sketch.n / widths if density else count, x, **style)
         for count, sketch in zip(counts, series.values(), strict=True)
@@ -89,14 +99,16 @@ def histogram(
 
 
 def tail(
-    sketches: Sketches, *, ax: Axes | None = None, nines: int = 5, num_std: float | None = 2, **style: Any
+    sketches: Sketches[Key], *, ax: Axes | None = None, nines: int = 5, num_std: float | None = 2, **style: Any
 ) -> Axes:
     """Quantiles from p90 to p99.999, or to another number of `nines`, on a log axis of 1 / (1 - rank).
 
     The band is `quantile_bounds`. A curve ends where less than one item would lie beyond it.
     """
-    series, nines = _series(sketches), whole_number("nines", nines, 2, _MOST_NINES)
-    ax, lines = _axes(ax), []
+    series = _drawable(sketches)
+    nines = whole_number("nines", nines, 2, _MOST_NINES)
+    ax = _given_or_new_axes(ax)
+    lines = []
     for sketch in series.values():
         rarity = np.logspace(1, nines, 64 * (nines - 1) + 1)
         if isinstance(sketch.n, int):  # fractional weights do not tell how many items there were
@@ -107,13 +119,13 @@ def tail(
             lower, upper = map(_coordinates, sketch.quantile_bounds(ranks, num_std))
             ax.fill_between(rarity, lower, upper, color=lines[-1].get_color(), alpha=0.2, lw=0)
     ax.set(xscale="log", xlim=(10, 10**nines), xlabel="percentile")
-    ax.set_xticks([10**i for i in range(1, nines + 1)], [_percentile(1 - 10**-i) for i in range(1, nines + 1)])
+    ax.set_xticks([10**i for i in range(1, nines + 1)], [_percentile_name(1 - 10**-i) for i in range(1, nines + 1)])
     ax.xaxis.set_minor_locator(ticker.NullLocator())
     return _finish(ax, ax.yaxis, series, lines if isinstance(sketches, Mapping) else [])
 
 
 def bands(
-    sketches: Mapping[Any, Sketch | None],
+    sketches: Mapping[Key, Sketch | None],
     ranks: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
     *,
     ax: Axes | None = None,
@@ -127,48 +139,39 @@ def bands(
     if not isinstance(sketches, Mapping):
         raise SketchError(f"bands takes a mapping from keys to sketches, not {type(sketches).__name__}")
     placed = {key: sketch for key, sketch in sketches.items() if key is not None and key == key}
-    series = _series(placed)
+    series = _drawable(placed)
     if np.ndim(ranks) != 1 or not len(ranks) or not (np.diff(ranks) > 0).all():
         raise SketchError(f"ranks must be a list of increasing ranks, not {ranks!r}")
-    try:
-        keys = sorted(placed, key=_nulls_first)
-    except TypeError as error:
-        raise SketchError(f"the keys cannot be put in order: {error}") from None
+    keys = _in_order(placed)
     present = np.array([key in series for key in keys])
     found = np.array([_coordinates(series[key].quantile(ranks)) for key in keys if key in series])
     y = np.full((len(keys), len(ranks)), "NaT" if found.dtype.kind == "M" else np.nan, found.dtype)
     y[present] = found
 
-    ax = _axes(ax)
-    if all(isinstance(key, Real | Decimal | datetime.date | datetime.timedelta | np.datetime64) for key in keys):
-        x = _coordinates(np.array(keys, object))
-        if isinstance(keys[0], datetime.date | np.datetime64 | datetime.timedelta):
-            _format(ax.xaxis, "intervals" if isinstance(keys[0], datetime.timedelta) else "times")
-        if all(isinstance(key, int) for key in keys):
-            ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    else:
-        x, stride = np.arange(len(keys)), -(len(keys) // -24)
-        ax.set_xticks(x[::stride], [_label(key) for key in keys[::stride]])
-    pairs, prefix = len(ranks) // 2, f"{style.pop('label')}, " if "label" in style else ""
+    ax = _given_or_new_axes(ax)
+    x = _place_keys(ax, keys)
+    pairs = len(ranks) // 2
+    prefix = f"{style.pop('label')}, " if "label" in style else ""
     # A key between two gaps has no width, so it gets a mark and a bar in place of a line and a band.
     alone = present & ~np.append(False, present[:-1]) & ~np.append(present[1:], False)
     marks = {"marker": "o", "markevery": alone.tolist()} if alone.any() else {}
-    (line,) = ax.plot(x, y[:, pairs], **{**marks, "label": prefix + _percentile(ranks[pairs]), **style})
+    (line,) = ax.plot(x, y[:, pairs], **{**marks, "label": prefix + _percentile_name(ranks[pairs]), **style})
     if len(ranks) % 2 == 0:
         line.remove()  # it has served to pick the colour
-    color, alpha = line.get_color(), 1 - 0.55 ** (1 / max(pairs, 2))
+    color = line.get_color()
+    alpha = 1 - 0.55 ** (1 / max(pairs, 2))
     for i in reversed(range(pairs)):
         ax.fill_between(x, y[:, i], y[:, -1 - i], where=present.tolist(), color=color, alpha=alpha, lw=0)
         if alone.any():
             ax.vlines(x[alone], y[alone, i], y[alone, -1 - i], color=color, alpha=alpha, lw=8)
         # A band lies on top of the wider ones, so the legend gets an empty shape in the shade that they add up to.
-        label = f"{prefix}{_percentile(ranks[i])} to {_percentile(ranks[-1 - i])}"
+        label = f"{prefix}{_percentile_name(ranks[i])} to {_percentile_name(ranks[-1 - i])}"
         ax.fill(x[:0], y[:0, i], color=color, alpha=1 - (1 - alpha) ** (i + 1), lw=0, label=label)
     ax.legend()
     return _finish(ax, ax.yaxis, series, [])
 
 
-def _axes(ax: Axes | None) -> Axes:
+def _given_or_new_axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot  # it picks a backend, which a caller with axes of its own may not want
@@ -176,13 +179,13 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _series(sketches: Sketches) -> dict[Any, Sketch]:
+def _drawable(sketches: Sketches[Key]) -> dict[object, Sketch]:
     """The sketches that have something to draw, by key."""
     given = sketches if isinstance(sketches, Mapping) else {None: sketches}
     for sketch in given.values():
         if not (isinstance(sketch, Sketch) or (sketch is None and given is sketches)):
             raise SketchError(f"give a sketch or a mapping of sketches, not {type(sketch).__name__}")
-    series = {key: sketch for key, sketch in given.items() if sketch is not None and sketch.n}
+    series: dict[object, Sketch] = {key: sketch for key, sketch in given.items() if sketch is not None and sketch.n}
     if not series:
         raise EmptySketchError("there is nothing to plot: no sketch holds an item")
     scales = set(map(_scale, series.values()))
@@ -201,7 +204,7 @@ def _has_bounds(sketch: Sketch) -> bool:
     return not sketch.spec.family.interpolates
 
 
-def _finite(items: Array) -> Array:
+def _is_finite(items: Array) -> Array:
     return np.isfinite(items) if items.dtype.kind == "f" else np.ones(len(items), bool)
 
 
@@ -222,15 +225,18 @@ def _coordinates(items: Array) -> Array:
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
-def _in_utc(time: Any) -> Any:
-    return time.astimezone(datetime.timezone.utc).replace(tzinfo=None) if getattr(time, "tzinfo", None) else time
+def _in_utc(time: object) -> object:
+    if isinstance(time, datetime.datetime) and time.tzinfo:
+        return time.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+    return time
 
 
-def _edges(sketches: list[Sketch], bins: Any) -> Any:
+def _equal_edges(sketches: list[Sketch], bins: object) -> Edges:
     """Equal bins over the finite items."""
     count = whole_number("bins", bins, 1, 100_000)
     items = np.concatenate([_coordinates(sketch.sorted_view()[0]) for sketch in sketches])
-    items, dtypes = items[_finite(items)], {sketch.dtype for sketch in sketches}
+    items = items[_is_finite(items)]
+    dtypes = {sketch.dtype for sketch in sketches}
     if not len(items):
         raise SketchError("every item is infinite, so there is no range to cut into bins")
     low, high = items.min(), items.max()
@@ -271,33 +277,59 @@ def _whole_steps(low: int, high: int, most: int) -> Array:
     return np.array(range(low, high + step + 1, step))
 
 
-def _percentile(rank: float) -> str:
+def _percentile_name(rank: float) -> str:
     return f"p{rank * 100:.{_MOST_NINES}g}"
 
 
-def _nulls_first(key: Any) -> Any:
-    return [(part is not None, part) for part in key] if isinstance(key, tuple) else key
+def _in_order(keys: Iterable[Key]) -> list[Key]:
+    """NULL comes first in each part of a key."""
+
+    def sort_key(key: object) -> SupportsRichComparison:
+        parts = [(part is not None, part) for part in key] if isinstance(key, tuple) else key
+        return cast("SupportsRichComparison", parts)
+
+    try:
+        return sorted(keys, key=sort_key)
+    except TypeError as error:
+        raise SketchError(f"the keys cannot be put in order: {error}") from None
 
 
-def _label(key: Any) -> str:
+def _place_keys(ax: Axes, keys: Sequence[object]) -> Array:
+    """Set up the horizontal axis for sorted keys, and return where each lies on it."""
+    if not all(isinstance(key, Real | Decimal | datetime.date | datetime.timedelta | np.datetime64) for key in keys):
+        x = np.arange(len(keys))
+        stride = math.ceil(len(keys) / _MOST_TICKS)
+        ax.set_xticks(x[::stride], [_label(key) for key in keys[::stride]])
+        return x
+    if isinstance(keys[0], datetime.timedelta):
+        _format_axis(ax.xaxis, "intervals")
+    elif isinstance(keys[0], datetime.date | np.datetime64):
+        _format_axis(ax.xaxis, "times")
+    if all(isinstance(key, int) for key in keys):
+        ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    return _coordinates(np.array(keys, object))
+
+
+def _label(key: object) -> str:
     """A key as plain text: between two dollar signs Matplotlib would read a formula."""
     parts = key if isinstance(key, tuple) else [key]
     return ", ".join("NULL" if part is None else str(part) for part in parts).replace("$", r"\$")
 
 
-def _format(axis: Axis, scale: str) -> None:
+def _format_axis(axis: Axis, scale: str) -> None:
     if scale == "times":
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-        axis.set_major_locator(locator := AutoDateLocator(minticks=3))  # type: ignore[no-untyped-call]
+        locator = AutoDateLocator(minticks=3)  # type: ignore[no-untyped-call]
+        axis.set_major_locator(locator)
         axis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     elif scale in _UNITS:
         axis.set_label_text(_UNITS[scale])
 
 
-def _finish(ax: Axes, item_axis: Axis, series: dict[Any, Sketch], keyed: Sequence[Any]) -> Axes:
+def _finish(ax: Axes, item_axis: Axis, series: dict[object, Sketch], keyed: Sequence[Artist]) -> Axes:
     """Format the axis of the items, and name the artists `keyed`, if any, after their keys."""
-    _format(item_axis, _scale(next(iter(series.values()))))
+    _format_axis(item_axis, _scale(next(iter(series.values()))))
     if keyed:
         for artist, key in zip(keyed, series, strict=True):
             # A legend skips a label that is empty or starts with an underscore; a zero-width space prevents that.

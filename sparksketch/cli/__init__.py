@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None, *, spark: SparkSession | None = None
     options = arguments.parse(argv)
     try:
         quiet = spark is None and not options.verbose
-        with console.noting(verbose=options.verbose), console.session(quiet=quiet) as progress:
+        with console.printing_notes(verbose=options.verbose), console.showing_progress(quiet=quiet) as progress:
             from sparksketch.cli import commands
 
             report = commands.run(options, progress, spark)

@@ -6,7 +6,7 @@ import argparse
 import codecs
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from sparksketch import __version__
 from sparksketch.cli.failures import printable
@@ -38,16 +38,17 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     parser.set_defaults(format=None, output=None, overwrite=False, weight=None, kind=None, k=None, type=[])
     commands = parser.add_subparsers(dest="command", required=True, title="commands", metavar="COMMAND")
 
-    def command(name: str, summary: str, *groups: Callable[[Any], None]) -> None:
+    def command(name: str, summary: str, *groups: Callable[[argparse.ArgumentParser], None]) -> None:
         sub = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
         sub.set_defaults(command=name)
-        for add in (*groups, _spark):
+        for add in (*groups, _add_spark):
             add(sub)
 
-    command("quantiles", "print quantiles of values or of stored sketches", _data, _ranks, _sketch, _report, _text)
-    command("describe", "print count, min, percentiles and max", _data, _ranks, _sketch, _report, _text)
-    command("build", "store a sketch for each key and column", _data, _sketch, _store, _text)
-    command("merge", "roll stored sketches up to fewer keys", _data, _store)
+    reporting = (_add_data, _add_ranks, _add_sketch, _add_report, _add_text)
+    command("quantiles", "print quantiles of values or of stored sketches", *reporting)
+    command("describe", "print count, min, percentiles and max", *reporting)
+    command("build", "store a sketch for each key and column", _add_data, _add_sketch, _add_store, _add_text)
+    command("merge", "roll stored sketches up to fewer keys", _add_data, _add_store)
     command("demo", "compare sketched with exact delays of 336,776 flights")
     options = parser.parse_args(argv)
     if options.overwrite and options.output is None:
@@ -60,10 +61,9 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     return options
 
 
-def _data(parser: argparse.ArgumentParser) -> None:
-    default = {"describe": "the sketch columns, or else the numeric ones", "merge": "every sketch column"}.get(
-        parser.get_default("command")
-    )
+def _add_data(parser: argparse.ArgumentParser) -> None:
+    defaults = {"describe": "the sketch columns, or else the numeric ones", "merge": "every sketch column"}
+    default = defaults.get(parser.get_default("command"))
     parser.add_argument("paths", nargs="+", metavar="PATH", help="a file, folder, glob or URI; - is standard input")
     parser.add_argument(
         "-c",
@@ -80,44 +80,56 @@ def _data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--input-format", choices=("parquet", "csv", "jsonl"), help="(default: by name and content)")
 
 
-def _ranks(parser: argparse.ArgumentParser) -> None:
+def _add_ranks(parser: argparse.ArgumentParser) -> None:
     asked = parser.get_default("command") == "quantiles"
     default = "0.5,0.9,0.99" if asked else "0.25,0.5,0.75,0.9,0.95,0.99,0.999"
     parser.add_argument(
-        "-r", "--ranks", type=_rank_list, default=default, metavar="R,R", help=f"from 0 to 1 (default: {default})"
+        "-r", "--ranks", type=_parse_ranks, default=default, metavar="R,R", help=f"from 0 to 1 (default: {default})"
     )
     if asked:
         parser.add_argument("--criterion", choices=CRITERIA, default="inclusive", help="(default: inclusive)")
 
 
-def _sketch(parser: argparse.ArgumentParser) -> None:
+def _add_sketch(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("sketch")
     group.add_argument("--kind", type=str.lower, choices=KINDS, help="req is best for high tails (default: kll)")
     group.add_argument("--k", type=int, help="larger is more accurate (default: the kind's own)")
     group.add_argument("--weight", metavar="NAME", help="a column that says how many times each row counts")
 
 
-def _report(parser: argparse.ArgumentParser) -> None:
+def _add_report(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("output")
     group.add_argument("--format", choices=("table", "csv", "json"), help="(default: by --output's name, or table)")
-    group.add_argument("-o", "--output", type=_path, metavar="FILE", help="(default: standard output)")
+    group.add_argument("-o", "--output", type=_parse_path, metavar="FILE", help="(default: standard output)")
     group.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
 
 
-def _store(parser: argparse.ArgumentParser) -> None:
+def _add_store(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("output")
-    group.add_argument("-o", "--output", type=_path, metavar="FILE", required=True, help="the Parquet file to write")
+    group.add_argument(
+        "-o", "--output", type=_parse_path, metavar="FILE", required=True, help="the Parquet file to write"
+    )
     group.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
 
 
-def _text(parser: argparse.ArgumentParser) -> None:
+def _add_text(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("CSV and JSON Lines", "Needed only where a file leaves doubt.").add_argument
-    add("--encoding", type=_encoding, metavar="NAME", help="such as cp1252 or shift_jis")
-    add("--delimiter", type=_delimiter, metavar="CHAR", help="a character, or comma, semicolon, tab, pipe or space")
-    add("--decimal", type=_mark, metavar="{point,comma}", help="the decimal mark")
+    add("--encoding", type=_parse_encoding, metavar="NAME", help="such as cp1252 or shift_jis")
+    add(
+        "--delimiter",
+        type=_parse_delimiter,
+        metavar="CHAR",
+        help="a character, or comma, semicolon, tab, pipe or space",
+    )
+    add("--decimal", type=_parse_mark, metavar="{point,comma}", help="the decimal mark")
     add("--date-order", choices=("dmy", "mdy"), help="whether 01/02/2024 starts with the day or the month")
-    add("--header-line", type=_count, metavar="N", help="the line of the names; with 0 the columns are c1, c2, ...")
-    add("--footer-rows", type=_count, metavar="N", help="rows to leave out at the end of each CSV file")
+    add(
+        "--header-line",
+        type=_parse_count,
+        metavar="N",
+        help="the line of the names; with 0 the columns are c1, c2, ...",
+    )
+    add("--footer-rows", type=_parse_count, metavar="N", help="rows to leave out at the end of each CSV file")
     add("--totals", choices=("skip", "keep"), help="whether rows that sum up others are left out or counted")
     add(
         "--ragged-rows",
@@ -126,21 +138,30 @@ def _text(parser: argparse.ArgumentParser) -> None:
         help="every comma or blank ends a field, whatever a row's width suggests",
     )
     add("--zero", action="append", default=[], metavar="TEXT", help="a spelling of 0, such as a dash; repeatable")
-    add("--unit", action="append", default=[], type=_unit, metavar="TEXT", help="beside numbers, as ms; repeatable")
+    add(
+        "--unit",
+        action="append",
+        default=[],
+        type=_parse_unit,
+        metavar="TEXT",
+        help="beside numbers, as ms; repeatable",
+    )
     add("--null", action="append", default=[], metavar="TEXT", help="one more spelling of a missing value; repeatable")
-    add("--type", action="append", default=[], type=_type, metavar="NAME=TYPE", help="read as double or string")
+    add("--type", action="append", default=[], type=_parse_type, metavar="NAME=TYPE", help="read as double or string")
 
 
-def _spark(parser: argparse.ArgumentParser) -> None:
+def _add_spark(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("Spark", "By default an embedded Spark uses this machine's cores.")
     where = group.add_mutually_exclusive_group()
     where.add_argument("--master", metavar="URL", help="a Spark master, such as local[4], yarn or spark://HOST:7077")
     where.add_argument("--remote", metavar="URL", help="a Spark Connect server, as sc://HOST:15002")
-    group.add_argument("--conf", action="append", default=[], type=_setting, metavar="KEY=VALUE", help="repeatable")
+    group.add_argument(
+        "--conf", action="append", default=[], type=_parse_setting, metavar="KEY=VALUE", help="repeatable"
+    )
     group.add_argument("--verbose", action="store_true", help="show Spark's log, and a traceback on failure")
 
 
-def _rank_list(text: str) -> list[float]:
+def _parse_ranks(text: str) -> list[float]:
     try:
         ranks = [float(part) for part in text.split(",")]
     except ValueError:
@@ -150,13 +171,13 @@ def _rank_list(text: str) -> list[float]:
     return list(dict.fromkeys(ranks))
 
 
-def _path(text: str) -> str:
+def _parse_path(text: str) -> str:
     if not text or text == "-":
         raise argparse.ArgumentTypeError("name a file")
     return text
 
 
-def _encoding(text: str) -> str:
+def _parse_encoding(text: str) -> str:
     try:
         "".encode(text)
     except (LookupError, ValueError):
@@ -164,40 +185,40 @@ def _encoding(text: str) -> str:
     return codecs.lookup(text).name
 
 
-def _delimiter(text: str) -> str:
+def _parse_delimiter(text: str) -> str:
     character = _DELIMITERS.get(text.lower(), text)
     if len(character) != 1 or not character.isascii() or character.isalnum() or character in '"\r\n':
         raise argparse.ArgumentTypeError(f"give one ASCII punctuation mark, or tab or space, not {text!r}")
     return character
 
 
-def _mark(text: str) -> str:
+def _parse_mark(text: str) -> str:
     if text not in _MARKS:
         raise argparse.ArgumentTypeError(f"give point or comma, not {text!r}")
     return _MARKS[text]
 
 
-def _unit(text: str) -> str:
+def _parse_unit(text: str) -> str:
     unit = text.strip()
     if not unit or unit[0] in "0123456789+-.,()":
         raise argparse.ArgumentTypeError(f"give what stands beside the numbers, such as ms or USD, not {text!r}")
     return unit
 
 
-def _count(text: str) -> int:
+def _parse_count(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"give a whole number from 0 up, not {text!r}")
     return int(text)
 
 
-def _type(text: str) -> tuple[str, str]:
+def _parse_type(text: str) -> tuple[str, str]:
     name, _, kind = text.rpartition("=")
     if not name or kind not in ("double", "string"):
         raise argparse.ArgumentTypeError(f"give NAME=double or NAME=string, not {text!r}")
     return name, kind
 
 
-def _setting(text: str) -> tuple[str, str]:
+def _parse_setting(text: str) -> tuple[str, str]:
     key, equals, value = text.partition("=")
     if not (key and equals):
         raise argparse.ArgumentTypeError(f"give KEY=VALUE, not {text!r}")

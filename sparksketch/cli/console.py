@@ -10,7 +10,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from types import FrameType
 
 from sparksketch.cli.failures import printable
 from sparksketch.errors import LeftOutWarning
@@ -23,13 +23,13 @@ class ReaderGone(Exception):
 
 
 @contextmanager
-def session(*, quiet: bool) -> Iterator[Progress]:
+def showing_progress(*, quiet: bool) -> Iterator[Progress]:
     """Yield a function that shows what is going on, in one line that is gone at the end."""
     with ExitStack() as stack:
         terminal = os.dup(2)
         stack.callback(os.close, terminal)
         shown = quiet and os.isatty(terminal)
-        width = os.get_terminal_size(terminal).columns or shutil.get_terminal_size().columns if shown else 0
+        width = _terminal_width(terminal) if shown else 0
 
         def progress(text: str) -> None:
             if shown:
@@ -38,7 +38,8 @@ def session(*, quiet: bool) -> Iterator[Progress]:
         stack.callback(progress, "")
         if threading.current_thread() is threading.main_thread():
             # Being terminated cleans up as Ctrl-C does.
-            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _terminate))
+            usual_handler = signal.signal(signal.SIGTERM, _terminate)
+            stack.callback(signal.signal, signal.SIGTERM, usual_handler)
         # The JVM and its workers inherit the descriptors, and warn on them before any log setting applies.
         if quiet:
             nowhere = stack.enter_context(open(os.devnull, "wb"))
@@ -47,12 +48,16 @@ def session(*, quiet: bool) -> Iterator[Progress]:
         yield progress
 
 
+def _terminal_width(descriptor: int) -> int:
+    return os.get_terminal_size(descriptor).columns or shutil.get_terminal_size().columns
+
+
 def note_left_out(text: str) -> None:
     warnings.warn(text, LeftOutWarning, stacklevel=2)
 
 
 @contextmanager
-def noting(*, verbose: bool) -> Iterator[None]:
+def printing_notes(*, verbose: bool) -> Iterator[None]:
     """Print each `LeftOutWarning` as a line once the work is done, as standard error leads nowhere until then."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LeftOutWarning)
@@ -65,7 +70,7 @@ def noting(*, verbose: bool) -> Iterator[None]:
         print(f"sparksketch: {printable(note)}", file=sys.stderr)
 
 
-def _terminate(number: int, _: Any) -> None:
+def _terminate(number: int, _: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 

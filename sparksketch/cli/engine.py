@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import sparksketch as ss
 from sparksketch.cli.console import note_left_out
@@ -89,7 +89,7 @@ class Engine:
         elif self.remote:
             del settings["spark.ui.showConsoleProgress"]
             _check_reachable(self.remote)
-        builder: Any = SparkSession.builder
+        builder = SparkSession.builder
         builder = builder.remote(self.url) if self.remote else builder.master(self.url).appName("sparksketch")
         for name, value in {**settings, **self.settings}.items():
             builder = builder.config(name, value)

@@ -8,8 +8,9 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
@@ -42,15 +43,20 @@ class OutputFile:
         return os.path.realpath(path).replace(os.sep, "/") if self._local else path
 
     def _refuse_inputs(self, sources: list[str]) -> None:
-        ours = {self._path, self._real(self._path)}
+        ours = self._as_prefixes(self._path)
         exists = self._local and os.path.exists(self._path)
         for source in sources:
-            pairs = [(f"{a.rstrip('/')}/", f"{b.rstrip('/')}/") for a in ours for b in (source, self._real(source))]
-            if any(a == b for a, b in pairs) or (exists and os.path.samefile(self._path, source)):
+            theirs = self._as_prefixes(source)
+            if set(ours) & set(theirs) or (exists and os.path.samefile(self._path, source)):
                 raise SketchError(f"--output {self._given} is an input, which is never replaced: name another file")
-            if any(a.startswith(b) or b.startswith(a) for a, b in pairs):
-                relation = "lies inside" if any(a.startswith(b) for a, b in pairs) else "holds"
+            lies_inside = any(path.startswith(theirs) for path in ours)
+            if lies_inside or any(path.startswith(ours) for path in theirs):
+                relation = "lies inside" if lies_inside else "holds"
                 raise SketchError(f"--output {self._given} {relation} the input {source}: name a file elsewhere")
+
+    def _as_prefixes(self, path: str) -> tuple[str, ...]:
+        """How anything inside the path would start, with links as they are and with links followed."""
+        return tuple(spelling.rstrip("/") + "/" for spelling in (path, self._real(path)))
 
     def _refuse_existing(self) -> None:
         kind = self.system.get_file_info(self._path).type
@@ -62,7 +68,7 @@ class OutputFile:
             raise SketchError(f"--output {self._given} exists: pass --overwrite to replace it")
 
     @contextmanager
-    def replacing(self) -> Iterator[Any]:
+    def replacing(self) -> Iterator[pa.NativeFile]:
         """A stream to a hidden neighbour of the output, which takes its place once it is complete."""
         folder = posixpath.dirname(self._path)
         draft = posixpath.join(folder, f".sparksketch-{uuid.uuid4().hex}.tmp")
@@ -86,7 +92,7 @@ class OutputFile:
             self.system.copy_file(draft, self._path)
 
 
-def write_sketches(frame: DataFrame, where: Any) -> None:
+def write_sketches(frame: DataFrame, where: str | pa.NativeFile) -> None:
     """Write one Parquet file, with the note of its schema that Spark would leave in it."""
     from sparksketch.cli import transfer
 

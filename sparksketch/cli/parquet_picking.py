@@ -11,29 +11,29 @@ from pyspark.sql import types as T
 import sparksketch as ss
 from sparksketch.cli.console import note_left_out
 from sparksketch.errors import SketchError
-from sparksketch.plans.fields import ANSWER_TYPE, SUFFIX
 from sparksketch.readers.arrow_types import has_numbers
 from sparksketch.readers.files import FoundFiles
 from sparksketch.readers.parquet.reader import opened
 from sparksketch.readers.text import limits, numbers
 from sparksketch.readers.text.chunks import matching
+from sparksketch.spark.types import field_of
 
 _SAMPLE = 1000  # rows of the first file, which tell whether text holds numbers
 
 
-def sketches(scan: ss.ParquetScan, taken: Collection[str | None]) -> list[str]:
-    binary = [field for field in scan.schema if field.dataType == T.BinaryType() and field.name not in taken]
-    return [field.name for field in binary if ANSWER_TYPE in field.metadata or field.name.endswith(SUFFIX)]
+def sketch_columns(scan: ss.ParquetScan, taken: Collection[str | None]) -> list[str]:
+    fields = map(field_of, scan.schema)
+    return [field.name for field in fields if field.is_marked_as_sketches and field.name not in taken]
 
 
 def to_describe(scan: ss.ParquetScan, inputs: FoundFiles, taken: Collection[str | None], where: str) -> list[str]:
     """The sketch columns, or else the numeric ones. `taken` are the keys and the weight."""
     limits.check_width(where, len(scan.columns), picking=True)
     numeric = [f.name for f in scan.schema if isinstance(f.dataType, T.NumericType) and f.name not in taken]
-    picked = sketches(scan, taken) or numeric
+    picked = sketch_columns(scan, taken) or numeric
     reasons = dict.fromkeys(numeric, "sketch columns come first; name it with --column or --by")
     with opened(inputs.system, inputs.files[0].path) as first:
-        reasons = _by_type(first.schema_arrow) | _by_text(first) | reasons
+        reasons = _reasons_by_type(first.schema_arrow) | _reasons_by_text(first) | reasons
     in_use = {*picked, *taken}
     notes = [f"column {name!r} is left out: {why}" for name, why in reasons.items() if name not in in_use]
     if not picked:
@@ -43,13 +43,13 @@ def to_describe(scan: ss.ParquetScan, inputs: FoundFiles, taken: Collection[str 
     return picked
 
 
-def _by_type(schema: pa.Schema, prefix: str = "") -> dict[str, str]:
+def _reasons_by_type(schema: pa.Schema, prefix: str = "") -> dict[str, str]:
     """A reason for each column with numbers in it, supposing that Spark does not take it for a numeric one."""
     reasons: dict[str, str] = {}
     for field in schema:
         name, kind = prefix + field.name, field.type
         if pa.types.is_struct(kind):
-            reasons |= _by_type(pa.schema(list(kind)), name + ".")
+            reasons |= _reasons_by_type(pa.schema(list(kind)), name + ".")
         elif pa.types.is_nested(kind) and has_numbers(kind):
             reasons[name] = "its numbers are inside lists or maps"
         elif has_numbers(kind) and prefix:
@@ -61,12 +61,16 @@ def _by_type(schema: pa.Schema, prefix: str = "") -> dict[str, str]:
     return reasons
 
 
-def _by_text(file: pq.ParquetFile) -> dict[str, str]:
+def _reasons_by_text(file: pq.ParquetFile) -> dict[str, str]:
     texts = [field.name for field in file.schema_arrow if "string" in str(field.type) and not field.type.num_fields]
     sample = next(file.iter_batches(_SAMPLE, columns=texts), None) if texts else None
+    if not sample:
+        return {}
     reasons = {}
-    for name, column in zip(sample.schema.names, sample.columns, strict=True) if sample else ():
+    for name, column in zip(sample.schema.names, sample.columns, strict=True):
         values = column.cast(pa.string()).drop_null()
-        if 2 * matching(values, numbers.NUMBERLIKE).sum() >= matching(values, ".").sum() > 0:
+        filled = matching(values, ".").sum()
+        numberlike = matching(values, numbers.NUMBERLIKE).sum()
+        if 2 * numberlike >= filled > 0:
             reasons[name] = "its numbers are stored as text, which has another order; store them as numbers"
     return reasons

@@ -5,7 +5,6 @@ from __future__ import annotations
 from argparse import Namespace
 from dataclasses import dataclass
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
@@ -42,40 +41,49 @@ class Query:
         stored = [name for name in self.columns if name in fields and fields[name].dataType == T.BinaryType()]
         if stored and using is not None:
             raise SketchError(f"column {stored[0]!r} holds sketches already, so --kind and --k do not apply")
-        count, parts = len(self.keys), []
         if options.command == "describe":
-            # Together, columns of several types would come back as doubles, which round large integers.
-            alike: dict[object, list[str]] = {}
-            for name in self.columns:
-                alike.setdefault(_answer_type(fields[name]) if name in fields else name, []).append(name)
-            for columns in alike.values():
-                parts.append(
-                    _fetch(ss.describe(self.data, columns, self.keys, using, self.weight, ranks=options.ranks))
-                )
+            groups = self._columns_by_type(fields)
+            parts = [self._describe(columns, options, using) for columns in groups]
         else:
-            for name in self.columns:
-                found = ss.quantiles(
-                    self.data, name, options.ranks, self.keys, using, self.weight, criterion=options.criterion
-                )
-                parts.append(_fetch(found))
-                if len(self.columns) > 1:
-                    parts[-1] = parts[-1].add_column(count, "column", pa.repeat(name, len(parts[-1])))
-        return self._stacked(parts)
+            parts = [self._quantiles(name, options, using) for name in self.columns]
+        return self._sorted(self._stacked(parts))
+
+    def _columns_by_type(self, fields: dict[str, T.StructField]) -> list[list[str]]:
+        """Together, columns of several types would come back as doubles, which round large integers."""
+        alike: dict[object, list[str]] = {}
+        for name in self.columns:
+            kind = _answer_type(fields[name]) if name in fields else name
+            alike.setdefault(kind, []).append(name)
+        return list(alike.values())
+
+    def _describe(self, columns: list[str], options: Namespace, using: ss.Sketch | None) -> pa.Table:
+        return _fetch(ss.describe(self.data, columns, self.keys, using, self.weight, ranks=options.ranks))
+
+    def _quantiles(self, name: str, options: Namespace, using: ss.Sketch | None) -> pa.Table:
+        found = ss.quantiles(self.data, name, options.ranks, self.keys, using, self.weight, criterion=options.criterion)
+        table = _fetch(found)
+        if len(self.columns) == 1:
+            return table
+        return table.add_column(len(self.keys), "column", pa.repeat(name, len(table)))
 
     def _stacked(self, parts: list[pa.Table]) -> pa.Table:
-        count, several = len(self.keys), len(self.columns) > 1
-        labels = count + several
         if len(set(parts[0].column_names)) < parts[0].num_columns:
             raise SketchError("a key is named 'column', as is a column of the result: ask for one --column at a time")
-        table = pa.concat_tables(
-            pa.table([*part.columns[:labels], *map(cells, part.columns[labels:])], part.column_names) for part in parts
-        )
-        order = table.columns[:count]
-        if several:
-            order.append(pc.index_in(table.column(count), pa.array(self.columns)))
+        labels = len(self.keys) + (1 if len(self.columns) > 1 else 0)
+        alike = []
+        for part in parts:
+            answers = map(cells, part.columns[labels:])
+            alike.append(pa.table([*part.columns[:labels], *answers], part.column_names))
+        return pa.concat_tables(alike)
+
+    def _sorted(self, table: pa.Table) -> pa.Table:
+        order = table.columns[: len(self.keys)]
+        if len(self.columns) > 1:
+            order.append(pc.index_in(table.column(len(self.keys)), pa.array(self.columns)))
+        if not order:
+            return table
         by = pa.table({str(i): column for i, column in enumerate(order)})
-        rows = pc.sort_indices(by, [(i, "ascending") for i in by.column_names]) if order else np.arange(len(table))
-        return table.take(rows)
+        return table.take(pc.sort_indices(by, [(name, "ascending") for name in by.column_names]))
 
 
 def _answer_type(field: T.StructField) -> object:
@@ -85,10 +93,10 @@ def _answer_type(field: T.StructField) -> object:
 
 
 def _fetch(frame: DataFrame) -> pa.Table:
-    return transfer.fetch(frame.select(*(_printable(field).alias(field.name) for field in frame.schema)))
+    return transfer.fetch(frame.select(*(_printable_column(field).alias(field.name) for field in frame.schema)))
 
 
-def _printable(field: T.StructField) -> Column:
+def _printable_column(field: T.StructField) -> Column:
     column = quoted(field.name)
     if isinstance(field.dataType, _PRINTABLE):
         return column

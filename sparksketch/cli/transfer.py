@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from inspect import signature
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -16,6 +15,7 @@ from pyspark.sql.pandas.types import to_arrow_schema
 
 from sparksketch.spark import compat
 from sparksketch.spark.columns import by_position
+from sparksketch.spark.packing import pack_table, unpack_table
 from sparksketch.spark.types import spark_type
 
 _GROUPS_A_TASK = 8
@@ -30,7 +30,7 @@ def send(spark: SparkSession, path: Path) -> DataFrame:
     else:
         spark.sparkContext.addFile(str(path))
 
-    def read(batches: Any) -> Iterator[pa.RecordBatch]:
+    def read(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         from pyspark import SparkFiles  # executors have it; a driver with only pyspark-client does not
 
         with pq.ParquetFile(SparkFiles.get(name)) as copy:
@@ -44,7 +44,8 @@ def send(spark: SparkSession, path: Path) -> DataFrame:
 def fetch(frame: DataFrame) -> pa.Table:
     """A whole result."""
     schema = _schema(frame)
-    return pa.concat_tables([schema.empty_table(), *(_unpack(row, schema) for row in _packed(frame).collect())])
+    pieces = [_unpack(row, schema) for row in _packed(frame).collect()]
+    return pa.concat_tables([schema.empty_table(), *pieces])
 
 
 def stream(frame: DataFrame) -> Iterator[pa.Table]:
@@ -57,22 +58,21 @@ def stream(frame: DataFrame) -> Iterator[pa.Table]:
 
 
 def _schema(frame: DataFrame) -> pa.Schema:
-    zone: dict[str, Any] = {"timezone": "UTC"} if "timezone" in signature(to_arrow_schema).parameters else {}
-    return pa.schema([(field.name, field.type) for field in to_arrow_schema(frame.schema, **zone)])
+    takes_zone = "timezone" in signature(to_arrow_schema).parameters
+    fields = to_arrow_schema(frame.schema, timezone="UTC") if takes_zone else to_arrow_schema(frame.schema)
+    return pa.schema([(field.name, field.type) for field in fields])
 
 
 def _packed(frame: DataFrame) -> DataFrame:
     """A row for each Arrow batch. Unlike `toArrow`, this streams, and works before Spark 4."""
 
-    def pack(batches: Any) -> Iterator[pa.RecordBatch]:
+    def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
-            sink = pa.BufferOutputStream()
-            with pa.ipc.new_stream(sink, batch.schema) as writer:
-                writer.write_batch(batch)
-            yield pa.record_batch([pa.array([sink.getvalue().to_pybytes()])], ["batch"])
+            packed = pack_table(pa.Table.from_batches([batch]))
+            yield pa.record_batch([pa.array([packed])], ["batch"])
 
     return by_position(frame).mapInArrow(pack, "batch binary")
 
 
 def _unpack(row: T.Row, schema: pa.Schema) -> pa.Table:
-    return pa.ipc.open_stream(bytes(row[0])).read_all().rename_columns(schema.names).cast(schema)
+    return unpack_table(bytes(row[0])).rename_columns(schema.names).cast(schema)

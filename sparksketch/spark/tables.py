@@ -24,7 +24,7 @@ from sparksketch.spark.columns import by_position, names_of, position_names, ren
 from sparksketch.spark.estimates import Size, estimate
 from sparksketch.spark.partials import SparkPartials
 from sparksketch.spark.rows import Rows
-from sparksketch.spark.scan import ParquetScan
+from sparksketch.spark.scan import ParquetScan, map_batches, select_columns
 from sparksketch.spark.scoring import FrameToScore
 from sparksketch.spark.sessions import join_sessions
 from sparksketch.spark.types import field_of, result_type, schema_of, spark_type, travels_as_text
@@ -82,7 +82,8 @@ class ScanSource(SparkSource):
     def __init__(self, scan: ParquetScan) -> None:
         super().__init__(scan)
         self._scan = scan
-        self.unreadable_numbers = {name: why for name, why in scan._refused.items() if _NUMBER_TYPE.search(why)}
+        refused = scan.reader.columns.refused
+        self.unreadable_numbers = {name: why for name, why in refused.items() if _NUMBER_TYPE.search(why)}
 
     def _narrowed(self, columns: Sequence[ColumnLike]) -> tuple[ParquetScan, list[T.StructField]]:
         """The scan cut down to some columns, and their fields under the names by which they were asked for."""
@@ -96,7 +97,7 @@ class ScanSource(SparkSource):
             if own is None:
                 raise self.names.no_such_column(column)
             spellings.append(own)
-        scan = self._scan._select(spellings)
+        scan = select_columns(self._scan, spellings)
         return scan, list(map(renamed, scan.schema, map(str, columns)))
 
     def find(self, columns: Sequence[ColumnLike]) -> list[Field]:
@@ -170,7 +171,7 @@ class SparkSelection(Selection[DataFrame]):
         if self.conversions:
             function = partial(convert_first, self.conversions, function)
         if isinstance(self.data, ParquetScan):
-            return self.data._map_batches(function, schema)
+            return map_batches(self.data, function, schema)
         return self.data.mapInArrow(function, schema)
 
     @property

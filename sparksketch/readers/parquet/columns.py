@@ -12,7 +12,15 @@ from sparksketch.errors import SketchError
 from sparksketch.items.values import as_arrow
 from sparksketch.readers.arrow_types import TIME
 from sparksketch.readers.parquet.calendars import calendar_doubt, has_early_values
-from sparksketch.readers.parquet.schema import FIELD_ID, NO_TIME_TYPE, ColumnType, FileSchema, Json, find, storage_type
+from sparksketch.readers.parquet.schema import (
+    FIELD_ID,
+    NO_TIME_TYPE,
+    ColumnType,
+    FileSchema,
+    Json,
+    find_name,
+    storage_type,
+)
 from sparksketch.readers.parquet.settings import FileSettings
 
 
@@ -28,7 +36,7 @@ class ScanColumns:
         found: dict[str, ColumnType | str] = {}
         columns = cls()
         for position, name in enumerate(first.names):
-            in_folders = find(name, partition.names, settings.case_sensitive, "the path")
+            in_folders = find_name(name, partition.names, settings.case_sensitive, "the path")
             if in_folders is None:
                 found[name] = first.column_type(position)
                 columns.metadata[name] = first.metadata(name)
@@ -120,7 +128,7 @@ def stored_columns(
 
 def _position(name: str, field_id: int | None, schema: FileSchema, path: str, settings: FileSettings) -> int | None:
     if field_id is None or not settings.match_field_ids:
-        own = find(name, schema.names, settings.case_sensitive, repr(path))
+        own = find_name(name, schema.names, settings.case_sensitive, repr(path))
         return None if own is None else schema.names.index(own)
     ids = schema.field_ids
     if ids.count(field_id) > 1:

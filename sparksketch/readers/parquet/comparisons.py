@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -35,14 +35,15 @@ class Text:
 
 
 Constant: TypeAlias = bool | int | Decimal | Text | None
-Operator: TypeAlias = Callable[[Any, Any], Any]  # applied to expressions and to numbers
+Operand: TypeAlias = "pc.Expression | pa.Scalar | Fraction | int"
+Operator: TypeAlias = Callable[[Operand, Operand], "pc.Expression | bool"]
 # A constant on the column's scale: an exact number, a double, or a value of the column's own type.
 Value: TypeAlias = "Decimal | float | pa.Scalar"
 
 
-def balanced(join: Operator, tests: Sequence[pc.Expression]) -> pc.Expression:
+def join_balanced(join: Operator, tests: Sequence[pc.Expression]) -> pc.Expression:
     half = len(tests) // 2
-    return join(balanced(join, tests[:half]), balanced(join, tests[half:])) if half else tests[0]
+    return join(join_balanced(join, tests[:half]), join_balanced(join, tests[half:])) if half else tests[0]
 
 
 class Comparer:
@@ -66,7 +67,7 @@ class Comparer:
             return _NULL
         values = self._values(known)
         if one_by_one:
-            test = balanced(operator.or_, [self._compare_value(operator.eq, value) for value in values])
+            test = join_balanced(operator.or_, [self._compare_value(operator.eq, value) for value in values])
         else:
             test = self._is_in_set(values)
         return test if len(known) == len(constants) else test | _NULL
@@ -89,7 +90,7 @@ class Comparer:
             rounded = doubles.cast(self._kind, safe=False)
             return rounded.filter(pc.equal(rounded, doubles))
         if self._is_exact:
-            held = [self._exactly(value) for value in values if isinstance(value, Decimal)]
+            held = [self._as_column_value(value) for value in values if isinstance(value, Decimal)]
             return pa.array(held, self._kind).drop_null()
         return pa.concat_arrays([pa.repeat(value, 1) for value in values])
 
@@ -131,7 +132,7 @@ class Comparer:
         limit = 2 ** (kind.bit_width - 1)
         return units if -limit <= units < limit else None
 
-    def _exactly(self, value: Decimal) -> Decimal | int | None:
+    def _as_column_value(self, value: Decimal) -> Decimal | int | None:
         units = self._units(value)
         return self._of_units(units.numerator) if units.denominator == 1 else None
 
@@ -146,7 +147,7 @@ class Comparer:
         kind = self._kind
         try:
             if pa.types.is_temporal(kind):
-                return _temporal(self._time_text(constant), kind)
+                return _parse_temporal(self._time_text(constant), kind)
             if isinstance(constant, Text) and constant.literal_type is None:
                 return self._from_text(constant.value)
         except (pa.ArrowException, ValueError):
@@ -199,7 +200,7 @@ class Comparer:
         return SketchError(f"{shown} is not a value of column {self._name!r}, which is {self._type}")
 
 
-def _temporal(text: str, kind: pa.DataType) -> pa.Scalar:
+def _parse_temporal(text: str, kind: pa.DataType) -> pa.Scalar:
     if kind == TIME and re.fullmatch(_CLOCK, text):
         since_midnight = pa.scalar(f"1970-01-01 {text}").cast(pa.timestamp("ns"))
         return pa.scalar(since_midnight.value, TIME)

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 
 from sparksketch.errors import SketchError
 from sparksketch.readers.parquet.columns import ScanColumns
-from sparksketch.readers.parquet.comparisons import Comparer, Constant, Text, balanced
-from sparksketch.readers.parquet.schema import find
+from sparksketch.readers.parquet.comparisons import Comparer, Constant, Text, join_balanced
+from sparksketch.readers.parquet.schema import find_name
 from sparksketch.readers.parquet.settings import Session
 
 MOST_NESTING = 200
@@ -94,7 +94,7 @@ class FilterParser:
         options = [self._series(self._term, "AND")]
         while self._skip("OR"):
             options.append(self._series(self._term, "AND"))
-        return balanced(operator.or_, [balanced(operator.and_, terms) for terms in options])
+        return join_balanced(operator.or_, [join_balanced(operator.and_, terms) for terms in options])
 
     def _term(self) -> pc.Expression:
         negated = self._skip("NOT")
@@ -116,7 +116,7 @@ class FilterParser:
         if given is None:
             raise self._unexpected()
         refused = self._columns.refused
-        name = find(given.replace("``", "`"), [*self._columns.types, *refused], self._case_sensitive, "the scan")
+        name = find_name(given.replace("``", "`"), [*self._columns.types, *refused], self._case_sensitive, "the scan")
         if name is None:
             raise SketchError(f"there is no column {given!r}; it can be {_GRAMMAR}")
         if name in refused:

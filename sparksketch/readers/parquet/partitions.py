@@ -39,7 +39,7 @@ def partition_table(listing: Listing, session: Session, case_sensitive: bool) ->
     for level, name in enumerate(names):
         escaped = pa.array([file.escaped[level] for file in files], pa.string()).dictionary_encode()
         distinct = [None if text == NULL_PARTITION else text for text in escaped.dictionary.to_pylist()]
-        values = _typed(name, distinct, session, infer=infer)
+        values = _typed_column(name, distinct, session, infer=infer)
         columns[name] = values.take(escaped.indices[: len(listing.files)])
     return pa.table(columns)
 
@@ -52,7 +52,7 @@ def _check_names(files: list[File], case_sensitive: bool) -> None:
         raise SketchError("the folders spell a partition column in several ways, and spark.sql.caseSensitive is on")
 
 
-def _typed(name: str, escaped: Sequence[str | None], session: Session, *, infer: bool) -> pa.Array:
+def _typed_column(name: str, escaped: Sequence[str | None], session: Session, *, infer: bool) -> pa.Array:
     """Numbers and dates are recognized before `%XX` is undone, so `%2B49` is text; times are recognized after."""
     known = [text for text in escaped if text is not None]
     if not known:
@@ -64,16 +64,16 @@ def _typed(name: str, escaped: Sequence[str | None], session: Session, *, infer:
     if not infer:
         return parsed(str, pa.string())
     _refuse_legacy_dates(name, known, session)
-    kinds = set(map(_inferred, known))
+    kinds = set(map(_inferred_type, known))
     if kinds <= {"int", "long"}:
         return parsed(int, pa.int64() if "long" in kinds else pa.int32())
     if kinds <= {"int", "double"}:
-        return parsed(_double, pa.float64())
+        return parsed(_parse_double, pa.float64())
     if kinds <= {"int", "long", "decimal"}:
-        digits = max(_DIGITS_AS_DECIMAL.get(_inferred(text)) or Decimal(text).adjusted() + 1 for text in known)
+        digits = max(_DIGITS_AS_DECIMAL.get(_inferred_type(text)) or Decimal(text).adjusted() + 1 for text in known)
         return parsed(lambda text: Decimal(int(Decimal(text))), pa.decimal128(digits, 0))
     if kinds == {"date"}:
-        return parsed(_days, pa.int32()).view(pa.date32())
+        return parsed(_parse_days, pa.int32()).view(pa.date32())
     if kinds <= {"date", "timestamp"}:
         if session.setting("timestampType", "TIMESTAMP_LTZ").upper() == "TIMESTAMP_NTZ":
             return parsed(_local_microseconds, pa.int64()).view(LOCAL_TIMESTAMP)
@@ -86,7 +86,7 @@ def _typed(name: str, escaped: Sequence[str | None], session: Session, *, infer:
 def _refuse_legacy_dates(name: str, escaped: list[str], session: Session) -> None:
     """The legacy parser takes `2024-1-1` for a date, and `2024-01-01 10:00:00` too."""
     datelike = [text for text in escaped if re.match(r"\s*[+-]?\d+-\s*-?\d+-\s*-?\d", unescape(text))]
-    odd = [text for text in datelike if _days(text) is None or text < "1583"]
+    odd = [text for text in datelike if _parse_days(text) is None or text < "1583"]
     if odd and session.setting("legacy.timeParserPolicy", "CORRECTED").upper() == "LEGACY":
         raise SketchError(
             f"spark.sql.legacy.timeParserPolicy is LEGACY, by whose rules scan_parquet cannot read the folder "
@@ -94,7 +94,7 @@ def _refuse_legacy_dates(name: str, escaped: list[str], session: Session) -> Non
         )
 
 
-def _inferred(escaped: str) -> str:
+def _inferred_type(escaped: str) -> str:
     if _INTEGER.fullmatch(escaped) and -(2**63) <= int(escaped) < 2**63:
         return "int" if -(2**31) <= int(escaped) < 2**31 else "long"
     if _DECIMAL.fullmatch(escaped):
@@ -103,7 +103,7 @@ def _inferred(escaped: str) -> str:
             return "decimal"
     if _DOUBLE.fullmatch(escaped):
         return "double"
-    if _days(escaped) is not None:
+    if _parse_days(escaped) is not None:
         return "date"
     text = unescape(escaped)
     if _TIME.fullmatch(text):
@@ -111,15 +111,15 @@ def _inferred(escaped: str) -> str:
     day, _, clock = text.partition(" ")
     time = _TIME.fullmatch(clock)
     has_tenths_at_most = time is not None and len(time[4] or "") <= 1
-    return "timestamp" if has_tenths_at_most and _days(day) is not None else "string"
+    return "timestamp" if has_tenths_at_most and _parse_days(day) is not None else "string"
 
 
-def _double(text: str) -> float:
+def _parse_double(text: str) -> float:
     number = text.strip().rstrip("dDfF")
     return float.fromhex(number) if "x" in number.lower() else float(number)
 
 
-def _days(text: str) -> int | None:
+def _parse_days(text: str) -> int | None:
     """Days since 1970, if the text is a date. Python's own dates lack the years before 1 and after 9999."""
     date = _DATE.fullmatch(text)
     if date is None:
@@ -142,6 +142,6 @@ def _microseconds_of_day(text: str) -> int:
 
 def _local_microseconds(text: str) -> int:
     day, _, clock = text.partition(" ")
-    days = _days(day)
+    days = _parse_days(day)
     assert days is not None
     return days * _MICROSECONDS_A_DAY + _microseconds_of_day(clock or "00:00:00")

@@ -37,7 +37,7 @@ class Filter:
     @classmethod
     def of(cls, expression: pc.Expression, schema: pa.Schema) -> Filter:
         def may_match(guarantee: pc.Expression) -> bool:
-            return bool(_possible(expression, schema, [guarantee]))
+            return bool(_indices_that_may_match(expression, schema, [guarantee]))
 
         bounded, rejects_null = set(), set()
         for field in [] if _MISLEADS_ARROW.search(str(expression)) else schema:
@@ -54,8 +54,8 @@ class Filter:
         """`partition` has a row for each of the `count` files."""
         if not set(partition.column_names) & set(self.schema.names):
             return list(range(count))
-        guarantees = [_all(self._partition_facts(partition, file)) for file in range(count)]
-        return _possible(self.expression, self.schema, guarantees)
+        guarantees = [_conjunction(self._partition_facts(partition, file)) for file in range(count)]
+        return _indices_that_may_match(self.expression, self.schema, guarantees)
 
     def possible_row_groups(
         self,
@@ -72,8 +72,8 @@ class Filter:
         guarantees = []
         for group in map(metadata.row_group, groups):
             facts = [fact for name in names for fact in self._range_facts(name, stored[name], group)]
-            guarantees.append(_all(from_folders + facts))
-        return [groups[index] for index in _possible(self.expression, self.schema, guarantees)]
+            guarantees.append(_conjunction(from_folders + facts))
+        return [groups[index] for index in _indices_that_may_match(self.expression, self.schema, guarantees)]
 
     def _partition_facts(self, partition: pa.Table, file: int) -> list[pc.Expression]:
         values = {name: partition[name][file] for name in partition.column_names if name in self.schema.names}
@@ -101,11 +101,11 @@ class Filter:
         return [column >= low, column <= high]
 
 
-def _all(facts: Sequence[pc.Expression]) -> pc.Expression:
+def _conjunction(facts: Sequence[pc.Expression]) -> pc.Expression:
     return reduce(operator.and_, facts) if facts else pc.scalar(True)
 
 
-def _possible(expression: pc.Expression, schema: pa.Schema, guarantees: list[pc.Expression]) -> list[int]:
+def _indices_that_may_match(expression: pc.Expression, schema: pa.Schema, guarantees: list[pc.Expression]) -> list[int]:
     """The positions of the guarantees under which the expression may be true. No file is opened."""
     import pyarrow.dataset as ds  # slow to import
 

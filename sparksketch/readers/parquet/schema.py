@@ -20,7 +20,7 @@ SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 NO_TIME_TYPE = "it holds times of day, which need Spark 4.1 and spark.sql.timeType.enabled"
 FIELD_ID = "parquet.field.id"
 
-Json: TypeAlias = Any
+Json: TypeAlias = Any  # as `json.loads` gives it
 
 PHYSICAL_TYPES = {"BOOLEAN": pa.bool_(), "INT32": pa.int32(), "INT64": pa.int64(), "FLOAT": pa.float32()}
 PHYSICAL_TYPES |= {"DOUBLE": pa.float64(), "BYTE_ARRAY": pa.binary(), "FIXED_LEN_BYTE_ARRAY": pa.binary()}
@@ -237,7 +237,7 @@ def _widens(source: pa.DataType, target: pa.DataType) -> bool:
     return {source, target} == {pa.string(), pa.binary()}
 
 
-def find(name: str, names: Sequence[str], case_sensitive: bool, where: str) -> str | None:
+def find_name(name: str, names: Sequence[str], case_sensitive: bool, where: str) -> str | None:
     """The one of `names` that `name` means."""
     matches = [n for n in names if n == name or (not case_sensitive and n.lower() == name.lower())]
     if len(matches) > 1:

@@ -58,14 +58,16 @@ class Delimited:
         for block in chain([first], blocks):
             block = rest + block
             lines = split_lines(block)
-            last = np.flatnonzero(~self._continued(lines)) if b'"' in block else np.arange(len(lines))
+            last = np.flatnonzero(~self._ends_inside_quotes(lines)) if b'"' in block else np.arange(len(lines))
             ends = np.frombuffer(lines.buffers()[1], np.int32)[last + 1]
             spans = np.diff(last, prepend=-1)
-            starts, rows = line + last - spans + 1, cut_at(block, ends)
+            starts = line + last - spans + 1
+            rows = cut_at(block, ends)
             if (spans > 1).any():  # a stray quote would swallow the rows up to the next one
                 stray = (spans > 1) & ~as_mask(pc.match_substring_regex(rows, self._tidy))
                 self._refuse(stray, starts, rows, "opens a quote that is not closed at the end of a field")
-            line, rest = line + int(spans.sum()), block[ends[-1] if len(ends) else 0 :]
+            line += int(spans.sum())
+            rest = block[ends[-1] :] if len(ends) else block
             blank = pc.match_substring_regex(rows, f'^(?:[\\s{self._mark}]|"")*$')
             kept = ~as_mask(pc.or_(blank, pc.equal(rows, pa.scalar(heading))))  # joined files repeat the header
             if kept.any():
@@ -78,7 +80,7 @@ class Delimited:
             fault = too_long if len(rest) > limits.LINE_LENGTH else "never closed"
             raise SketchError(f"{self._where}, line {line}: {text} opens a quote that is {fault}")
 
-    def _continued(self, lines: pa.Array) -> Array:
+    def _ends_inside_quotes(self, lines: pa.Array) -> Array:
         """Whether each line ends inside quotes."""
         opens = as_mask(pc.match_substring_regex(lines, self._opens))
         if not opens.any():
@@ -87,13 +89,16 @@ class Delimited:
         # A line either settles the state whatever it was (opens == stays), or keeps it, or flips it.
         settled = np.maximum.accumulate(np.where(opens == stays, np.arange(1, len(lines) + 1), 0))
         flips = np.concatenate([[0], np.cumsum(opens & ~stays)])
-        return np.concatenate([[False], opens])[settled] ^ ((flips[1:] - flips[settled]) % 2 == 1)
+        state_when_settled = np.concatenate([[False], opens])[settled]
+        flips_since = flips[1:] - flips[settled]
+        return state_when_settled ^ (flips_since % 2 == 1)
 
     def _without_footer(self, pieces: Iterator[tuple[Array, pa.Array]]) -> Iterator[tuple[Array, pa.Array]]:
         lines, rows = np.empty(0, np.int64), pa.array([], pa.binary())
         for more_lines, more_rows in pieces:
             lines, rows = np.concatenate([lines, more_lines]), pa.concat_arrays([rows, more_rows])
-            if (ready := len(rows) - self._footer) > 0:
+            ready = len(rows) - self._footer
+            if ready > 0:
                 yield lines[:ready], rows[:ready]
                 lines, rows = lines[ready:], rows[ready:]
 
@@ -112,7 +117,7 @@ class Delimited:
         self._refuse(short, lines, rows, fault)
         return single
 
-    def _bare(self, rows: pa.Array) -> pa.Array:
+    def _without_quoted_text(self, rows: pa.Array) -> pa.Array:
         """The rows without what their quoted fields hold."""
         has_quotes = b'"' in buffer_of(rows).to_pybytes()
         return pc.replace_substring_regex(rows, self._quoted, r"\1q") if has_quotes else rows
@@ -121,16 +126,18 @@ class Delimited:
         return pc.replace_substring_regex(rows, f'(?:{self._mark} *(?:"")?)*\\n$', "")
 
     def _widths(self, rows: pa.Array) -> Array:
-        return pc.count_substring(self._bare(rows), self._header.delimiter).to_numpy() + 1
+        return pc.count_substring(self._without_quoted_text(rows), self._header.delimiter).to_numpy() + 1
 
     def _parse(self, lines: Array, rows: pa.Array, wanted: list[int]) -> pa.Table:
         if self._gap and b' "' in buffer_of(rows).to_pybytes():  # Arrow takes a quote only as a field's first character
             rows = pc.replace_substring_regex(rows, self._quoted, r"\1\2")
         self._refuse_wide(lines, rows)
         try:
-            table, widths = self._read(rows, wanted), np.full(len(rows), len(self._header.names))
+            table = self._read(rows, wanted)
+            widths = np.full(len(rows), len(self._header.names))
         except pa.ArrowInvalid:
-            table, widths = self._read(self._evened(lines, rows), wanted), self._widths(rows)
+            table = self._read(self._padded_to_header(lines, rows), wanted)
+            widths = self._widths(rows)
         if self._commas:
             self._watch_commas(self._commas, lines, rows, widths)
         return table
@@ -140,7 +147,7 @@ class Delimited:
             filled = self._widths(self._without_empty_ends(rows))
             widths = np.maximum(widths - unnamed, filled)
         if commas.can_learn_from(widths):
-            commas.add(lines, rows, self._bare(rows), widths)
+            commas.add(lines, rows, self._without_quoted_text(rows), widths)
 
     def _refuse_wide(self, lines: Array, rows: pa.Array) -> None:
         long = pc.binary_length(rows).to_numpy() > limits.COLUMNS
@@ -160,7 +167,7 @@ class Delimited:
             pyarrow.csv.ConvertOptions(include_columns=labels, column_types=dict.fromkeys(labels, pa.binary())),
         )
 
-    def _evened(self, lines: Array, rows: pa.Array) -> pa.Array:
+    def _padded_to_header(self, lines: Array, rows: pa.Array) -> pa.Array:
         """Spreadsheets add and drop empty fields at the end of a row. Any other difference in width is an error."""
         width, delimiter = len(self._header.names), self._header.delimiter.encode()
         trimmed = self._without_empty_ends(rows)

@@ -19,6 +19,8 @@ NO_DELIMITER = "\x1f"  # of a file with one column
 _DELIMITERS = ("\t", ";", "|", ",", NO_DELIMITER)  # where two fit, the earlier is less likely to be part of a value
 _SAMPLE = 200  # rows
 _TITLES = 50
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[\s,;]*', re.IGNORECASE)  # Excel's own note
+_NUMBER_OR_MISSING = re.compile(r"[^a-z]*\d[^a-z]*|#?n/?a|null", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -52,23 +54,31 @@ class _Row(NamedTuple):
 
 def find(head: bytes, where: str, wanted: Sequence[str], delimiter: str | None, line: int | None) -> Header:
     """`wanted` are the names that were asked for, which tell the header from a title above it."""
-    lines = [text + "\n" for text in head.decode(errors="surrogateescape").split("\n", (line or 0) + 1000)[:-1]]
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[\s,;]*', lines[0], re.IGNORECASE)):  # Excel's own note
-        delimiter, lines[0] = delimiter or declared[1], "\n"
+    *whole_lines, _ = head.decode(errors="surrogateescape").split("\n", (line or 0) + 1000)
+    lines = [text + "\n" for text in whole_lines]
+    declared = _DECLARED_DELIMITER.fullmatch(lines[0]) if lines else None
+    if declared:
+        delimiter = delimiter or declared[1]
+        lines[0] = "\n"
     best: tuple[tuple[float, ...], Header] | None = None
     for candidate in [delimiter] if delimiter else _DELIMITERS:
         with _long_fields():
-            rows = _rows(lines, candidate, max((line or 1) - 1, 0))
+            rows = _sample_rows(lines, candidate, max((line or 1) - 1, 0))
         if not rows or (line and rows[0].line != line):
             continue
         if len(rows[0].cells) > limits.COLUMNS:
             limits.check_width(where, min(len(each.cells) for each in rows[:2]))
         at = 0 if line is not None else _header_among(rows, wanted)
         row, body = rows[at], rows[at + 1 :]
-        header = _numbered(candidate, rows) if line == 0 else _from_row(candidate, row, body, lines[row.line - 1])
-        fitting = sum(each.reach <= len(row.cells) and len(each.cells) > 1 for each in body) / len(body) if body else 1
-        splits = len(row.cells) > 1 and not (line is None and not wanted and _is_data(row) and at)
-        score = (_named(header.names, wanted), splits * (1 + fitting), candidate == NO_DELIMITER)
+        header = (
+            _numbered_header(candidate, rows)
+            if line == 0
+            else _header_from_row(candidate, row, body, lines[row.line - 1])
+        )
+        may_be_names = line is not None or bool(wanted) or at == 0 or not _is_data(row)
+        splits = len(row.cells) > 1 and may_be_names
+        fit = 1 + _share_fitting(row, body) if splits else 0
+        score = (_count_named(header.names, wanted), fit, candidate == NO_DELIMITER)
         if best is None or score > best[0]:
             best = score, header
     if best is None:
@@ -82,7 +92,14 @@ def find(head: bytes, where: str, wanted: Sequence[str], delimiter: str | None, 
     return header
 
 
-def _numbered(delimiter: str, rows: list[_Row]) -> Header:
+def _share_fitting(header: _Row, body: list[_Row]) -> float:
+    """Of the rows, those that have several cells and none past the header's."""
+    if not body:
+        return 1
+    return sum(len(row.cells) > 1 and row.reach <= len(header.cells) for row in body) / len(body)
+
+
+def _numbered_header(delimiter: str, rows: list[_Row]) -> Header:
     """For a file with no names. Blanks between its columns count as lining them up."""
     cells = [row.cells for row in rows]
     is_ragged = len({len(row) for row in cells}) > 1 and len({sum(map(bool, row)) for row in cells}) == 1
@@ -91,7 +108,7 @@ def _numbered(delimiter: str, rows: list[_Row]) -> Header:
     return Header(delimiter, [f"c{i + 1}" for i in range(width)], 0, rows[0].line - 1, is_aligned)
 
 
-def _from_row(delimiter: str, row: _Row, body: list[_Row], text: str) -> Header:
+def _header_from_row(delimiter: str, row: _Row, body: list[_Row], text: str) -> Header:
     if delimiter == " ":
         is_aligned = re.search(r"^ |  |\t", text.rstrip()) is not None
     else:
@@ -109,7 +126,7 @@ def _long_fields() -> Iterator[None]:
         csv.field_size_limit(before)
 
 
-def _rows(lines: list[str], delimiter: str, skipped: int) -> list[_Row]:
+def _sample_rows(lines: list[str], delimiter: str, skipped: int) -> list[_Row]:
     """The first rows that are not blank."""
     rows, start = list[_Row](), skipped + 1
     sample = (text[: limits.HEADER_LENGTH].replace("\0", "") for text in lines[skipped:])
@@ -118,7 +135,8 @@ def _rows(lines: list[str], delimiter: str, skipped: int) -> list[_Row]:
     reader = csv.reader(sample, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            if any(cells := [cell.strip() for cell in cells[: limits.COLUMNS + 1]]):
+            cells = [cell.strip() for cell in cells[: limits.COLUMNS + 1]]
+            if any(cells):
                 rows.append(_Row(start, skipped + reader.line_num, cells))
             start = skipped + reader.line_num + 1
             if len(rows) == _SAMPLE:
@@ -128,7 +146,7 @@ def _rows(lines: list[str], delimiter: str, skipped: int) -> list[_Row]:
     return rows
 
 
-def _named(cells: list[str], wanted: Sequence[str]) -> int:
+def _count_named(cells: list[str], wanted: Sequence[str]) -> int:
     def exists(name: str) -> list[int]:
         return names.matches(name, cells)
 
@@ -144,15 +162,17 @@ def _header_among(rows: list[_Row], wanted: Sequence[str]) -> int:
     reach = Counter(row.reach for row in rows[len(rows) // 2 :]).most_common(1)[0][0]
 
     def score(at: int) -> tuple[int, bool]:
-        row, below = rows[at], rows[at + 1 : at + 2]
-        wide = len(row.cells) >= reach and (2 * sum(map(bool, row.cells)) > reach or all(row.cells[1:reach]))
-        apart = any(
-            (next_row.line > row.end + 1 or row.cells[0].startswith("#") or row.reach < next_row.reach)
-            and next_row.reach >= reach
-            and all(next_row.cells[1:reach])
-            and not any(re.fullmatch(r"[^a-z]*\d[^a-z]*|#?n/?a|null", cell, re.IGNORECASE) for cell in next_row.cells)
-            for next_row in below
-        )
-        return _named(row.cells, wanted), wide and not apart
+        row = rows[at]
+        is_mostly_filled = 2 * sum(map(bool, row.cells)) > reach or all(row.cells[1:reach])
+        is_wide = len(row.cells) >= reach and is_mostly_filled
+        is_title = at + 1 < len(rows) and _is_title(row, rows[at + 1], reach)
+        return _count_named(row.cells, wanted), is_wide and not is_title
 
     return max(range(min(len(rows), _TITLES)), key=score)
+
+
+def _is_title(row: _Row, below: _Row, reach: int) -> bool:
+    """Whether the row is set apart from one below it that could be the header of `reach` columns."""
+    is_apart = below.line > row.end + 1 or row.cells[0].startswith("#") or row.reach < below.reach
+    is_full_below = below.reach >= reach and all(below.cells[1:reach])
+    return is_apart and is_full_below and not any(map(_NUMBER_OR_MISSING.fullmatch, below.cells))

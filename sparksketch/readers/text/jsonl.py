@@ -40,7 +40,9 @@ def pieces(blocks: Iterable[bytes], where: str, role: Roles, *, picking: bool) -
     for block in blocks:
         rows = split_lines(block)
         kept = ~as_mask(pc.match_substring_regex(rows, r"^\s*$"))
-        lines, rows, line = line + np.flatnonzero(kept), rows.filter(pa.array(kept)), line + len(rows)
+        lines = line + np.flatnonzero(kept)
+        line += len(rows)
+        rows = rows.filter(pa.array(kept))
         if not len(rows):
             continue
         text = buffer_of(rows).to_pybytes()
@@ -50,21 +52,23 @@ def pieces(blocks: Iterable[bytes], where: str, role: Roles, *, picking: bool) -
         size = _MOST_CELLS // width
         for start in range(0, len(rows), size):
             some_lines, some_rows = lines[start : start + size], rows[start : start + size]
-            yield _with_arrow(some_lines, some_rows, role) or _one_by_one(some_lines, some_rows, where, role)
+            yield _parse_with_arrow(some_lines, some_rows, role) or _parse_one_by_one(
+                some_lines, some_rows, where, role
+            )
 
 
 def _refuse_depth(text: bytes, lines: Array, rows: pa.Array, where: str) -> None:
     at = json_shape.first_too_deep(text)
     if at is None:
         return
-    _one_by_one(lines[:at], rows[:at], where, lambda _: None)  # names an earlier line that left its brackets open
+    _parse_one_by_one(lines[:at], rows[:at], where, lambda _: None)  # names an earlier line that left its brackets open
     raise SketchError(
         f"{where}, line {lines[at]}: {excerpt(rows[at].as_py())} is nested too deeply: "
         f"the limit on depth is {limits.JSON_DEPTH} arrays and objects"
     )
 
 
-def _with_arrow(lines: Array, rows: pa.Array, role: Roles) -> Piece | None:
+def _parse_with_arrow(lines: Array, rows: pa.Array, role: Roles) -> Piece | None:
     """None where Arrow refuses the rows, or may have changed a wanted value."""
     if not pc.all(pc.match_substring_regex(rows, r"^\s*\{")).as_py():
         return None
@@ -92,20 +96,25 @@ def _with_arrow(lines: Array, rows: pa.Array, role: Roles) -> Piece | None:
         if pa.types.is_floating(column.type):
             if role(name) == "key" or (pc.max(pc.abs(column)).as_py() or 0) >= 2**53:
                 return None
-            text = column.cast(pa.string())
-            column = pc.if_else(
-                pc.match_substring_regex(text, r"^-?\d+$"), pc.binary_join_element_wise(text, ".0", ""), text
-            )
+            column = _as_text_with_point(column)
         elif pa.types.is_nested(column.type) or pa.types.is_timestamp(column.type):
             if role(name) != "optional":
                 return None
-            lists += [name] if has_numbers(column.type) else []
+            if has_numbers(column.type):
+                lists.append(name)
             continue
         cells[name] = column.cast(pa.string()).cast(pa.binary())
     return Piece(lines, cells, found, lists)
 
 
-def _one_by_one(lines: Array, rows: pa.Array, where: str, role: Roles) -> Piece:
+def _as_text_with_point(doubles: pa.Array) -> pa.Array:
+    """Arrow prints 1.0 as 1, which would pass for an integer."""
+    text = doubles.cast(pa.string())
+    is_whole = pc.match_substring_regex(text, r"^-?\d+$")
+    return pc.if_else(is_whole, pc.binary_join_element_wise(text, ".0", ""), text)
+
+
+def _parse_one_by_one(lines: Array, rows: pa.Array, where: str, role: Roles) -> Piece:
     """The way for a block with mixed types, huge numbers or a fault: slow, but it keeps each value as written."""
     columns: dict[str, list[bytes | None] | None] = {}
     lists: dict[str, None] = {}
@@ -117,19 +126,20 @@ def _one_by_one(lines: Array, rows: pa.Array, where: str, role: Roles) -> Piece:
                 columns[name] = [None] * len(rows) if role(name) else None
             if isinstance(value, dict):
                 add(at, value, name + ".")
-            if (column := columns[name]) is not None and value is not None:
+            column = columns[name]
+            if column is not None and value is not None:
                 text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-                column[at] = _encoded(text)
+                column[at] = _encode_text(text)
                 if isinstance(value, list) and role(name) == "optional" and _LISTED_NUMBER.search(text):
                     lists[name] = None
 
     for at, row in enumerate(rows.to_pylist()):
-        add(at, _record(row, f"{where}, line {lines[at]}"), "")
+        add(at, _parse_object(row, f"{where}, line {lines[at]}"), "")
     cells = {name: pa.array(values, pa.binary()) for name, values in columns.items() if values}
     return Piece(lines, cells, list(columns), list(lists))
 
 
-def _record(row: bytes, place: str) -> dict[str, object]:
+def _parse_object(row: bytes, place: str) -> dict[str, object]:
     rule = "JSON Lines has one object a line"
     if row.lstrip().startswith(b"["):
         raise SketchError(
@@ -150,6 +160,6 @@ def _record(row: bytes, place: str) -> dict[str, object]:
     return record
 
 
-def _encoded(text: str) -> bytes:
+def _encode_text(text: str) -> bytes:
     """JSON can spell half of a surrogate pair, which is no more text than a stray byte is."""
     return re.sub("[\ud800-\udc7f\udd00-\udfff]", "\udcff", text).encode(errors="surrogateescape")

@@ -11,7 +11,6 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any
 
 import pyarrow as pa
 from pyarrow import fs
@@ -37,13 +36,15 @@ def blocks(system: fs.FileSystem, path: str, name: str, encoding: str | None) ->
     """
     with ExitStack() as stack:
         try:
-            stream = _unpacked(stack.enter_context(system.open_input_file(path)), name, stack)
-            encoding = _encoding(stream.peek(4096)[:4096], name, encoding)
+            file = stack.enter_context(system.open_input_file(path))
+            stream = _decompressed(file, name, stack)
+            encoding = _detect_encoding(stream.peek(4096)[:4096], name, encoding)
             text = io.TextIOWrapper(stream, encoding, "surrogateescape")
             line = 1
             while block := text.read(BLOCK):
                 line += block.count("\n")
-                block += _rest_of_line(text, len(block) - block.rfind("\n") - 1, f"{name}, line {line}")
+                begun = len(block) - block.rfind("\n") - 1
+                block += _rest_of_line(text, begun, f"{name}, line {line}")
                 line += 1
                 # Joined files have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
                 block = block.replace("\ufeff", "").rstrip("\x1a")
@@ -65,7 +66,7 @@ def _rest_of_line(text: io.TextIOWrapper, begun: int, place: str) -> str:
     return rest
 
 
-def _unpacked(file: Any, name: str, stack: ExitStack) -> Any:
+def _decompressed(file: pa.NativeFile, name: str, stack: ExitStack) -> io.BufferedReader:
     magic = file.read(10)
     file.seek(0)
     if magic.startswith(b"\x1f\x8b"):
@@ -91,7 +92,7 @@ def _unpacked(file: Any, name: str, stack: ExitStack) -> Any:
     return stack.enter_context(io.BufferedReader(file))
 
 
-def _encoding(head: bytes, name: str, given: str | None) -> str:
+def _detect_encoding(head: bytes, name: str, given: str | None) -> str:
     marked = next((encoding for mark, encoding in _MARKS if head.startswith(mark)), None)
     if marked or (given and given != "utf-16"):
         return marked or str(given)
@@ -99,4 +100,6 @@ def _encoding(head: bytes, name: str, given: str | None) -> str:
     if min(even, odd) * 4 > max(even, odd) > len(head) // 64:
         raise SketchError(f"{name} is not Parquet, nor text in an encoding that can be told: pass --encoding if it is")
     # UTF-16 with no mark has a zero in each ASCII character.
-    return ("utf-16-be" if even > odd else "utf-16-le") if given or max(even, odd) > len(head) // 16 else "utf-8"
+    if given or max(even, odd) > len(head) // 16:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"

@@ -81,14 +81,14 @@ def unknown_units(text: pa.Array) -> pa.Array:
     return pc.if_else(on_both_sides, "", unit).fill_null("")
 
 
-def plain(tidy: pa.Array, mark: str) -> pa.Array:
-    """As a program writes them."""
+def without_grouping(tidy: pa.Array, mark: str) -> pa.Array:
+    """As a program writes them: with a decimal point, and nothing between thousands."""
     if mark == ".":
         return pc.replace_substring(tidy, ",", "")
     return pc.replace_substring(pc.replace_substring(tidy, ".", ""), ",", ".")
 
 
-def within(integers: pa.Array, limit: int) -> pa.Array:
+def is_within(integers: pa.Array, limit: int) -> pa.Array:
     """Whether the magnitude of each integer, in plain text, is at most the limit."""
     digits = pc.utf8_ltrim(integers, "-0")
     size, most = pc.binary_length(digits), len(str(limit))

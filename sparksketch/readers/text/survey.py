@@ -48,7 +48,8 @@ class Survey:
             # Each distinct value is looked at once. Arrow numbers them in the order of their first appearance.
             encoded = values.dictionary_encode()
             codes = encoded.indices.to_numpy()
-            lines = lines[np.diff(np.maximum.accumulate(codes), prepend=-1) > 0]
+            is_first_use = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
+            lines = lines[is_first_use]
             if self.is_text:
                 self._add_keys(lines, encoded.dictionary)
             else:
@@ -62,11 +63,13 @@ class Survey:
             text, undecoded = code_pages.outlined(cells)
             self._note("undecoded", undecoded, lines, cells)
             self._note("undecoded number", undecoded & matching(text, numbers.NUMBERLIKE), lines, cells)
-        if not (self.is_json and self.is_text):  # there, quotes make the spaces and "" deliberate
+        is_verbatim = self.is_json and self.is_text  # there, quotes make the spaces and "" deliberate
+        if not is_verbatim:
             text = pc.utf8_trim_whitespace(text)
         if self.zeros and not self.is_text:
             text = pc.if_else(pc.is_in(text, pa.array([zero.strip() for zero in self.zeros])), "0", text)
-        missing = pc.is_in(text, pa.array([*self.nulls, *([] if self.is_json and self.is_text else [""])], pa.string()))
+        nulls = list(self.nulls) if is_verbatim else [*self.nulls, ""]
+        missing = pc.is_in(text, pa.array(nulls, pa.string()))
         if not self.is_text:  # as a key, NA is North America
             missing = pc.or_(missing, pc.is_in(pc.ascii_lower(text), pa.array(MISSING)))
         return pc.if_else(missing, pa.scalar(None, pa.string()), text)
@@ -83,7 +86,7 @@ class Survey:
         """A key is a number only if printing the number gives the key back."""
         if "text" in self.first:
             return
-        whole = matching(values, r"^(?:0|-?[1-9]\d*)$") & as_mask(numbers.within(values, 2**63 - 1))
+        whole = matching(values, r"^(?:0|-?[1-9]\d*)$") & as_mask(numbers.is_within(values, 2**63 - 1))
         self._note("number", whole, lines, values)
         self._add_others(~whole, lines, values)
 
@@ -113,11 +116,13 @@ class Survey:
                 self._note(f"either {mark}", either & as_mask(pc.match_substring(tidy, mark)), lines, values)
         long = bool((pc.max(pc.binary_length(tidy)).as_py() or 0) > 15)
         for mark in ".,":
-            plain = numbers.plain(tidy, mark) if marked.any() else tidy
+            plain = numbers.without_grouping(tidy, mark) if marked.any() else tidy
             whole = matching(plain, numbers.INTEGER) if marked.any() else number
             self._note(f"fraction {mark}", number & ~whole, lines, values)
-            for bits, limit in ((53, 2**53), (63, 2**63 - 1)) if long and whole.any() else ():
-                self._note(f"past {bits} {mark}", whole & ~as_mask(numbers.within(plain, limit)), lines, values)
+            if long and whole.any():
+                for bits, limit in ((53, 2**53), (63, 2**63 - 1)):
+                    fits = as_mask(numbers.is_within(plain, limit))
+                    self._note(f"past {bits} {mark}", whole & ~fits, lines, values)
         self._add_others(~number, lines, values)
         if "text" in self.first:
             self._add_numberlike(~number & matching(values, numbers.NUMBERLIKE), lines, values, counts)
@@ -138,19 +143,19 @@ class Survey:
             return
         self.numberlike += int(counts[flags].sum())
         self._note("numberlike", flags, lines, values)
-        if len(self._kinds("unknown unit ")) < 2:  # two are enough to know that no --unit will do
+        if len(self._kinds_starting("unknown unit ")) < 2:  # two are enough to know that no --unit will do
             lines, values = lines[flags], values.filter(pa.array(flags))
             units = numbers.unknown_units(values)
             for unit in pc.unique(units)[:2].to_pylist():
                 self._note(f"unknown unit {unit}", as_mask(pc.equal(units, unit)), lines, values)
 
-    def _kinds(self, prefix: str) -> list[str]:
+    def _kinds_starting(self, prefix: str) -> list[str]:
         return sorted(kind for kind in self.first if kind.startswith(prefix))
 
     @property
     def evident_units(self) -> list[str]:
         """The kinds of value that differ in their unit. A bare amount may stand among those with a currency sign."""
-        kinds = self._kinds("unit ")
+        kinds = self._kinds_starting("unit ")
         only_currencies = all(unicodedata.category(sign) == "Sc" for kind in kinds for sign in kind[len("unit ") :])
         return [kind for kind in kinds if kind != "unit " or not only_currencies]
 
@@ -164,7 +169,11 @@ class Survey:
             as_zero = f"; if it means 0, pass --zero={excerpt(text)}" if re.search(r"(?i)^\W+$|nil|zero", text) else ""
             return f"if it means a missing value, pass --null={excerpt(text)}{as_zero}"
         unit = numbers.unknown_units(pa.array([text]))[0].as_py()
-        if unit and self._kinds("unknown unit ") == [f"unknown unit {unit}"] and not self._kinds("unit "):
+        if (
+            unit
+            and self._kinds_starting("unknown unit ") == [f"unknown unit {unit}"]
+            and not self._kinds_starting("unit ")
+        ):
             return f"to read the numbers without their unit, pass --unit={excerpt(unit)}"
         return "write the column as plain numbers, all in one unit"
 
@@ -213,7 +222,7 @@ class Survey:
             raise self._error("text", f"is not {what}: {advice}{as_text}")
         if "time" in first:
             if mixed or self.forced:
-                raise self._error("time", f"is a date, {self._but('number') if mixed else 'not a double'}")
+                raise self._error("time", f"is a date, {self._counterexample('number') if mixed else 'not a double'}")
             return self._time_type()
         return pa.int64() if self.is_text else self._number_type(hint)
 
@@ -226,14 +235,16 @@ class Survey:
         first = self.first
         units = self.evident_units
         if len(units) > 1:
-            raise self._error(units[1], f"has one unit, {self._but(units[0])}")
+            raise self._error(units[1], f"has one unit, {self._counterexample(units[0])}")
         if self.is_json:
             self.mark = "."
         elif self.mark is not None:
             if (other := "only ," if self.mark == "." else "only .") in first:
                 raise self._error(other, f"is not a number with --decimal {_MARK_NAMES[self.mark]}")
         elif "only ." in first and "only ," in first:
-            raise self._error("only ,", f"has a decimal comma, {self._but('only .')}: write them all one way")
+            raise self._error(
+                "only ,", f"has a decimal comma, {self._counterexample('only .')}: write them all one way"
+            )
         else:
             self.mark = self.evident_mark or hint or self._assumed_mark()
         fraction, past_63 = f"fraction {self.mark}", f"past 63 {self.mark}"
@@ -242,7 +253,7 @@ class Survey:
         if past_63 in first:
             raise self._error(past_63, f"does not fit in 64 bits: to round it, pass --type {self.name}=double")
         if fraction in first:
-            self.refuse_rounding(self._but(fraction))
+            self.refuse_rounding(self._counterexample(fraction))
         return pa.float64() if fraction in first else pa.int64()
 
     def refuse_rounding(self, reason: str) -> None:
@@ -266,13 +277,15 @@ class Survey:
             if wrong := [order for order in orders if order != self.order]:
                 raise self._error(f"only {wrong[0]}", f"is not a date with --date-order {self.order}")
         elif len(orders) > 1:
-            raise self._error("only mdy", f"starts with the month, {self._but('only dmy')}: write them all one way")
+            raise self._error(
+                "only mdy", f"starts with the month, {self._counterexample('only dmy')}: write them all one way"
+            )
         elif not orders and "either order" in first:
             advice = "pass --date-order dmy if the day comes first, or --date-order mdy if the month does"
             raise self._error("either order", f"is ambiguous: {advice}")
         self.order = self.order or (orders[0] if orders else "dmy")
         if "zoned" in first and "local" in first:
-            raise self._error("local", f"has no time zone, {self._but('zoned')}: write them all one way")
+            raise self._error("local", f"has no time zone, {self._counterexample('zoned')}: write them all one way")
         return INSTANT if "zoned" in first else LOCAL_TIMESTAMP if "clock" in first else pa.date32()
 
     def convert(self, text: pa.Array, kind: pa.DataType) -> pa.Array:
@@ -280,10 +293,10 @@ class Survey:
         if kind == pa.string() or text.null_count == len(text):
             return text if kind == pa.string() else pa.nulls(len(text), kind)
         if pa.types.is_temporal(kind):
-            return times.typed(text, self.order or "dmy", kind)
-        return numbers.plain(numbers.tidied(text, self.units), self.mark or ".").cast(kind)
+            return times.convert(text, self.order or "dmy", kind)
+        return numbers.without_grouping(numbers.tidied(text, self.units), self.mark or ".").cast(kind)
 
-    def _but(self, kind: str) -> str:
+    def _counterexample(self, kind: str) -> str:
         return f"but line {self.first[kind].line} has {excerpt(self.first[kind].value)}"
 
     def _error(self, kind: str, fault: str) -> SketchError:

@@ -59,9 +59,8 @@ def read(text: pa.Array) -> Times:
     real = as_mask(found.is_valid()) & (year_first | (length("c") > 1)) & (year > 0)
     real &= (minute < 60) & (second < 60) & np.where(half, (hour >= 1) & (hour <= 12), hour < 24)
     hour = np.where(half, hour % 12 + 12 * as_mask(pc.equal(pc.ascii_lower(parts["half"]), "pm")), hour)
-    offset = (number(parts["hours"]) * 60 + number(parts["minutes"])) * np.where(
-        as_mask(pc.equal(parts["sign"], "-")), -1, 1
-    )
+    sign = np.where(as_mask(pc.equal(parts["sign"], "-")), -1, 1)
+    offset = sign * (number(parts["hours"]) * 60 + number(parts["minutes"]))
     clock = ((hour * 60 + minute - offset) * 60 + second) * 1_000_000
     clock += number(pc.ascii_rpad(parts["fraction"], 9, "0")) // 1000
 
@@ -75,10 +74,13 @@ def read(text: pa.Array) -> Times:
         valid[order] = real & (month >= 1) & (month <= 12) & (date.astype("M8[M]") == first)
         micros[order] = date.astype(np.int64) * _DAY + clock
     dotted = as_mask(pc.equal(parts["mark"], "."))
-    return Times(micros, valid, length("hour") > 0, length("zone") > 0, dotted, short & (a_named + b_named == 0))
+    has_month_name = a_named + b_named > 0
+    return Times(
+        micros, valid, timed=length("hour") > 0, zoned=length("zone") > 0, dotted=dotted, short=short & ~has_month_name
+    )
 
 
-def typed(text: pa.Array, order: str, kind: pa.DataType) -> pa.Array:
+def convert(text: pa.Array, order: str, kind: pa.DataType) -> pa.Array:
     micros, missing = read(text).micros[order], as_mask(text.is_null())
     numbers = (micros // _DAY).astype(np.int32) if kind == pa.date32() else micros
     return pa.array(numbers, mask=missing).view(kind)

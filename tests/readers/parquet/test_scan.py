@@ -13,6 +13,7 @@ from pyarrow import fs
 from pyspark.sql import functions as F
 
 import sparksketch as ss
+from sparksketch.spark.scan import select_columns
 
 
 def write(path, options=None, **columns):
@@ -27,7 +28,7 @@ def assert_same(scan, frame, columns, by=None):
 
 def scanned(scan, column):
     """A column's values, read on the driver by the code that the executors run."""
-    reader = scan._select([column])._reader
+    reader = select_columns(scan, [column]).reader
     return sorted(v for task in range(scan.num_tasks) for batch in reader.read(task) for v in batch[0].to_pylist())
 
 
@@ -181,7 +182,7 @@ def test_tasks_share_the_rows_evenly_and_the_driver_reads_one_footer(spark, tmp_
     monkeypatch.setattr(pq, "ParquetFile", lambda *args, **kwargs: opened.append(1) or real(*args, **kwargs))
     scan = ss.scan_parquet(spark, tmp_path)
     assert len(opened) == 1 and scan.num_tasks >= 2
-    shares = [sum(batch.num_rows for batch in scan._reader.read(task)) for task in range(scan.num_tasks)]
+    shares = [sum(batch.num_rows for batch in scan.reader.read(task)) for task in range(scan.num_tasks)]
     assert sum(shares) == 900_000 and max(shares) < 1.2 * min(shares)
 
 

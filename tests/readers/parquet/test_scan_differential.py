@@ -21,6 +21,7 @@ from pyspark.sql import types as T
 
 import sparksketch as ss
 from sparksketch.readers.parquet import filter_text
+from sparksketch.spark.scan import select_columns
 
 SEEDS = range(*map(int, os.environ.get("SCAN_SEEDS", "0:10").split(":")))
 SQL_FILTERS, ARROW_FILTERS = 25, 15
@@ -253,7 +254,7 @@ def draw_arrow_filter(rng, rows):
 
 def read_on_driver(scan, names):
     """Rows as the executors' code reads them, without the time that a job takes."""
-    reader = scan._select(names)._reader
+    reader = select_columns(scan, names).reader
     batches = [batch for task in range(scan.num_tasks) for batch in reader.read(task)]
     return pa.Table.from_batches(batches).rename_columns(names) if batches else None
 
@@ -291,7 +292,11 @@ class Trial:
     def run(self):
         for scan in self.unless_refused("tables", self.scan):
             assert sorted(scan.columns) == sorted(self.frame.columns)
-            sparks = [(field.name, field.dataType) for field in self.frame.schema if field.name not in scan._refused]
+            sparks = [
+                (field.name, field.dataType)
+                for field in self.frame.schema
+                if field.name not in scan.reader.columns.refused
+            ]
             assert [(field.name, field.dataType) for field in scan.schema] == sparks
             names = [name for name in scan.columns if self.unless_refused("columns", read_on_driver, scan, [name])]
             self.check_keys(scan, [name for name in names if name != "id"])

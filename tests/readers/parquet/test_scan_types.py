@@ -64,7 +64,7 @@ def test_annotations_that_spark_rejects_are_refused(spark, tmp_path):
     odd = {"id": pa.array([b"x" * 16], pa.uuid()), "half": pa.array([1.0]).cast(pa.float16())}
     write(tmp_path / "f", **odd, millis=pa.array([1], pa.time32("ms")), v=[1])
     scan = ss.scan_parquet(spark, tmp_path)
-    assert scan.schema.names == ["v"] and "halffloat" in scan._refused["half"]
+    assert scan.schema.names == ["v"] and "halffloat" in scan.reader.columns.refused["half"]
     with pytest.raises(ss.SketchError, match="uuid"):
         ss.build(scan, "v", "id")
 
@@ -83,7 +83,7 @@ def test_sparks_note_decides_in_a_rewritten_file(spark, tmp_path):
     scan = ss.scan_parquet(spark, tmp_path)
     assert scan.schema["at"] == spark.read.parquet(str(tmp_path)).schema["at"]
     assert scanned(scan, "at") == [dt.datetime(1970, 1, 1, tzinfo=dt.timezone.utc)]
-    assert "stored as double" in scan._refused["n"]
+    assert "stored as double" in scan.reader.columns.refused["n"]
 
 
 def test_a_summary_file_gives_the_schema(spark, tmp_path):

@@ -37,7 +37,9 @@ def read(cells: pa.Array, mark: str, units: Sequence[str]) -> Figures:
             pass  # some cell is not as a program writes a number
     encoded = cells.fill_null(b"").dictionary_encode()
     tidy = _tidied(encoded.dictionary, units)
-    plain = pc.if_else(pc.match_substring_regex(tidy, numbers.pattern(mark)), numbers.plain(tidy, mark), None)
+    plain = pc.if_else(
+        pc.match_substring_regex(tidy, numbers.pattern(mark)), numbers.without_grouping(tidy, mark), None
+    )
     distinct, codes = _of_plain(plain), encoded.indices.to_numpy()
     return Figures(distinct.values[codes], distinct.decimals[codes])
 

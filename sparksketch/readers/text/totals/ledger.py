@@ -55,7 +55,9 @@ class Ledger:
         for name, column in read.items():
             self._extend(name, lines, column)
         kept = self._add_labelled(lines, rows, list(read.values()))
-        kept[: max(_ROWS - self._rows, 0)] = kept[-EDGE:] = True
+        room = max(_ROWS - self._rows, 0)
+        kept[:room] = True
+        kept[-EDGE:] = True
         self._texts.append((lines[kept], pc.binary_slice(rows.filter(pa.array(kept)), 0, 300)))
         self._last_lines = np.concatenate([self._last_lines, lines[-_SAMPLE:]])[-_SAMPLE:]
         self._rows += len(lines)
@@ -80,7 +82,7 @@ class Ledger:
             return None
         lines = sorted(set(lines))
         is_footer = self._last_lines[-len(lines) :].tolist() == lines
-        return Totals(lines, self._shown(lines[0]), is_footer and is_whole, is_whole)
+        return Totals(lines, self._excerpt_at(lines[0]), is_footer and is_whole, is_whole)
 
     def _choose_columns(self, cells: Mapping[str, pa.Array]) -> None:
         for name, column in cells.items():
@@ -94,7 +96,9 @@ class Ledger:
 
     def _extend(self, name: str, lines: Array, read: Figures) -> None:
         values = read.values
-        more = Column(lines, values, np.ones(len(values), np.int64), np.abs(values), read.decimals)[~np.isnan(values)]
+        ones = np.ones(len(values), np.int64)
+        every_row = Column(lines, sums=values, counts=ones, peaks=np.abs(values), decimals=read.decimals)
+        more = every_row[~np.isnan(values)]
         column = self._columns[name].followed_by(more) if name in self._columns else more
         self._columns[name] = column.squeezed() if column.counts.sum() > _ROWS else column
 
@@ -154,7 +158,7 @@ class Ledger:
         others = ~np.isin(lines, known)
         return standing.stand_apart(np.isin(lines, chosen)[others], rows.filter(pa.array(others)), self._delimiter)
 
-    def _shown(self, line: int) -> str:
+    def _excerpt_at(self, line: int) -> str:
         for lines, rows in self._texts:
             if line in lines:
                 return excerpt(rows[int((lines == line).argmax())].as_py())
