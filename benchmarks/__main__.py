@@ -6,15 +6,18 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import choosing, groups, memory, one_core, variations
+from benchmarks import choosing, feeding, groups, memory, one_core, small_calls, variations
 from benchmarks.harness import Bench
 
 SECTIONS = {
     "one-core": one_core.run,
+    "small-calls": small_calls.run,
+    "feeding": feeding.run,
     "choosing": choosing.run,
     "groups": groups.run,
     "context": groups.context,
     "variations": variations.run,
+    "wide": variations.hundred_columns,
     "ranks": variations.ranks,
     "memory": memory.run,
 }
@@ -26,13 +29,14 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=20_000_000, help="rows of the Spark workload")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each contender; the best counts")
     parser.add_argument("--data", type=Path, help="a folder in which to keep the generated files between runs")
+    parser.add_argument("--against", default="2d58e4a", help="the commit that small-calls compares with")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}")
     packages = ", ".join(f"{name} {version(name)}" for name in ("pyspark", "numpy", "pyarrow", "datasketches"))
     print(f"Python {platform.python_version()} on {platform.machine()}, {packages}")
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(options.data or Path(scratch), options.rows, options.repeats)
+        bench = Bench(options.data or Path(scratch), options.rows, options.repeats, options.against)
         for name in options.sections or SECTIONS:
             SECTIONS[name](bench)
         bench.stop()

@@ -39,8 +39,8 @@ def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> N
 
 
 class Bench:
-    def __init__(self, folder: Path, rows: int, repeats: int) -> None:
-        self.folder, self.rows, self.repeats = folder, rows, repeats
+    def __init__(self, folder: Path, rows: int, repeats: int, against: str) -> None:
+        self.folder, self.rows, self.repeats, self.against = folder, rows, repeats, against
         self._spark: SparkSession | None = None
 
     @property
@@ -49,6 +49,7 @@ class Bench:
             warnings.simplefilter("ignore", FutureWarning)
             os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
             builder = SparkSession.builder.master("local[2]").config("spark.driver.memory", "4g")
+            builder = builder.config("spark.driver.bindAddress", "127.0.0.1").config("spark.driver.host", "127.0.0.1")
             builder = builder.config("spark.ui.enabled", "false").config("spark.ui.showConsoleProgress", "false")
             self._spark = ss.setup(builder.config("spark.log.level", "ERROR").getOrCreate())
         return self._spark
@@ -58,13 +59,14 @@ class Bench:
             self._spark.stop()
             self._spark = None
 
-    def files(self, columns: Columns = standard, scale: int = 1) -> str:
+    def files(self, columns: Columns = standard, scale: int = 1, rows: int | None = None) -> str:
         """A folder of 4 * scale Parquet files with `rows` * scale rows."""
-        folder = self.folder / f"{columns.__name__}-{self.rows * scale}"
+        rows = rows or self.rows
+        folder = self.folder / f"{columns.__name__}-{rows * scale}"
         if not (folder / "_SUCCESS").exists():
             folder.mkdir(parents=True, exist_ok=True)
             for i in range(4 * scale):
-                pq.write_table(pa.table(columns(np.random.default_rng(i), self.rows // 4)), folder / f"{i}.parquet")
+                pq.write_table(pa.table(columns(np.random.default_rng(i), rows // 4)), folder / f"{i}.parquet")
             (folder / "_SUCCESS").touch()
         return str(folder)
 

@@ -24,14 +24,14 @@ PAIRS: dict[str, tuple[Callable[[], ss.Sketch], Any, int, str]] = {
 }
 
 
-def _fed(make: Callable[[], Any], batches: Any) -> Any:
+def fed(make: Callable[[], Any], batches: Any) -> Any:
     sketch = make()
     for batch in batches:
         sketch.update(batch)
     return sketch
 
 
-def _merged(peer: Any, k: int, stored: list[bytes]) -> Any:
+def merged_by_peer(peer: Any, k: int, stored: list[bytes]) -> Any:
     total = peer(k)
     for data in stored:
         total.merge(peer.deserialize(data))
@@ -53,20 +53,21 @@ def run(bench: Bench) -> None:
     bulk, merges, scalars = [], [], []
     for name, (ours, peer, k, dtype) in PAIRS.items():
         theirs, own = partial(peer, k), values.astype(dtype)
-        sides = {"ours": partial(_fed, ours, [values]), "theirs": partial(_fed, theirs, [own])}
+        sides = {"ours": partial(fed, ours, [values]), "theirs": partial(fed, theirs, [own])}
         bulk.append(_row(name, bench.race(sides, check, 2 * bench.repeats), 1e9 / len(values)))
 
         stored = [ours().update(part).to_bytes() for part in np.array_split(values, 1000)]
-        images = [_fed(theirs, [part]).serialize() for part in np.array_split(own, 1000)]
+        column = pa.array(stored)  # as Spark hands it over
+        images = [fed(theirs, [part]).serialize() for part in np.array_split(own, 1000)]
         sides = {
-            "ours": lambda stored=stored: ss.from_bytes(merge_group(pa.array(stored))),
-            "theirs": partial(_merged, peer, k, images),
+            "ours": lambda column=column: ss.from_bytes(merge_group(column)),
+            "theirs": partial(merged_by_peer, peer, k, images),
             "objects": lambda stored=stored, ours=ours: ours().merge(*map(ss.from_bytes, stored)),
         }
-        times = bench.race(sides, check)
+        times = bench.race(sides, check, 3 * bench.repeats)
         merges.append([*_row(name, times, 1e3), f"{times['objects'] * 1e3:.0f}"])
 
-        sides = {"ours": partial(_fed, ours, few), "theirs": partial(_fed, theirs, few)}
+        sides = {"ours": partial(fed, ours, few), "theirs": partial(fed, theirs, few)}
         scalars.append(_row(name, bench.race(sides, _checker(np.array(few))), 1e9 / len(few)))
     header = ["sparksketch", "`datasketches`", "Times as fast"]
     table(f"`update` with {len(values):,} values", ["ns a value", *header], bulk)

@@ -70,6 +70,8 @@ def pooled(values: Ragged, weights: Array, sizes: Array, shifts: Array) -> tuple
 
 def spelled_out(values: Ragged, weights: Array, rows: Array) -> tuple[Ragged, Array]:
     """In the masked rows, an entry of weight w becomes w entries of weight 1."""
+    if not any_of(rows):
+        return values, weights
     chosen = values.spread(rows)
     if not any_of(chosen & (weights > 1)):
         return values, weights

@@ -40,17 +40,17 @@ class LeveledFamily(Family):
             exact = exact & ~Ragged(_loses_items(bank, parts.shifts), parts.sizes).reduce(np.logical_or)
         if any_of(head.total):
             head = replace(head, n=Ragged(_counts_after(bank.sizes, parts.shifts), parts.sizes).sums())
-        checksum = Ragged(coins.checksums(bank.items), parts.sizes).reduce(np.add)
-        entropy = coins.entropy(checksum, head.n, seed)
+        checksums = coins.checksums(bank.levels)
+        entropy = coins.entropy(Ragged(checksums, parts.sizes * bank.sizes.shape[1]).reduce(np.add), head.n, seed)
         if len(head) == len(bank) and bank.sizes.shape[1] == 1:
             levels = Levels([bank.items], exact, entropy)
         else:
-            levels = self._pooled(replace(head, exact=exact), parts, entropy)
+            levels = self._pooled(replace(head, exact=exact), parts, checksums, entropy)
         extra = self.shrink(levels, head, parts)
         items, sizes = levels.joined()
         return replace(head, items=items, sizes=sizes, exact=levels.exact, extra=extra)
 
-    def _pooled(self, head: Bank, parts: Parts, entropy: Array) -> Levels:
+    def _pooled(self, head: Bank, parts: Parts, checksums: Array, entropy: Array) -> Levels:
         owners, exact = np.arange(len(head)).repeat(parts.sizes), head.exact
         runs = pooling.Runs.of(parts.bank.items, parts.bank.sizes, owners, parts.shifts)
         if len(head) < len(parts.bank) and len(runs.values) >= pooling.WORTH_THINNING:
@@ -58,7 +58,7 @@ class LeveledFamily(Family):
             halvings = pooling.strides(runs, head.n, head.k, self.tail) * (parts.sizes > 1)[runs.owners]
             if any_of(halvings):
                 exact = exact & (np.bincount(runs.owners, halvings, len(head)) == 0)
-                runs = pooling.thinned(runs, halvings, entropy)
+                runs = pooling.thinned(runs, halvings, checksums[runs.numbers], entropy)
         return Levels(pooling.pool(runs, len(head)), exact, entropy)
 
     def intake(self, head: Bank, items: Ragged, counts: Ragged | None, seed: int) -> Bank:

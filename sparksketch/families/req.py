@@ -67,7 +67,11 @@ class Req(LeveledFamily):
         return "high" if self.high_ranks else "low"
 
     def shrink(self, levels: Levels, head: Bank, parts: Parts) -> dict[str, Array]:
-        """Halve the far end of each full level. How far in that reaches follows the ruler sequence."""
+        """Halve the far end of each full level. How far in that reaches follows the ruler sequence.
+
+        Neighbouring levels pick opposite items of their pairs, so that their errors partly cancel. The farthest item
+        stays by a coin, which makes it random where the pairs begin, and so keeps ranks unbiased.
+        """
         unrounded, sections = _geometry(head.k, head.n)
         section, compactions = _nearest_even(unrounded), np.zeros(sections.shape, np.uint64)
         if "compactions" in parts.bank.extra:
@@ -76,14 +80,14 @@ class Req(LeveledFamily):
         capacity = 2 * sections * section
         lowest_zero_bit = np.frexp((~compactions & (compactions + np.uint64(1))).astype(np.float64))[1]
         keep = capacity - np.minimum(np.maximum(lowest_zero_bit, 1), sections) * section
-        h = 0
+        first_pick, h = levels.coin(0), 0
         while h < min(len(levels), capacity.shape[1]):
             size = levels.size(h)
             due = size >= capacity[:, h]
             if any_of(due):
-                pairs = np.where(due, (size - keep[:, h]) >> 1, 0)
-                skip = np.zeros_like(pairs) if self.high_ranks else size - 2 * pairs
-                levels.halve(h, skip, pairs, levels.coin(h))
+                spared = levels.second_coin(h) * due
+                pairs = np.where(due, (size - keep[:, h] - spared) >> 1, 0)
+                levels.halve(h, spared if self.high_ranks else size - 2 * pairs - spared, pairs, first_pick ^ h % 2)
                 compactions[:, h] += due
             h += 1
         _fill_empty_levels(levels, head.n)

@@ -39,8 +39,9 @@ def _atoms(bank: Bank) -> Array:
     if all_of(bank.exact):
         return np.ones(len(weights), bool)
     repeats = ~means.changes()
-    at_extreme = (means.values == means.spread(bank.low)) | (means.values == means.spread(bank.high))
-    return means.spread(bank.exact) | (weights == 1) | repeats | np.roll(repeats, -1) | at_extreme
+    atoms = (weights == 1) | repeats | means.beside(bank.exact)
+    atoms[:-1] |= repeats[1:]
+    return atoms | (means.values == means.beside(bank.low)) | (means.values == means.beside(bank.high))
 
 
 def _distinct(means: Ragged, weights: Array, atoms: Array) -> tuple[Ragged, Array, Array]:
@@ -53,33 +54,65 @@ def _cluster(means: Ragged, weights: Array, atoms: Array, k: Array) -> tuple[Rag
 
     The grid spans the first entry to the last, so it does not depend on the unit of the weights.
     """
-    upto, n = means.like(weights).cumsum(), means.spread(means.like(weights).sums())
-    below, above = upto - weights / 2, (n - upto) + weights / 2
-    logit = np.log(below / above).clip(-_FARTHEST_LOGIT, _FARTHEST_LOGIT)
-    width = np.where(atoms & (weights > 1), weights / below * (n / above), 0.0)
-    infinite = np.isinf(means.values)
-    edge = infinite.copy()
-    edge[means.starts] = edge[means.offsets[1:] - 1] = True
-    edge[1:] |= infinite[:-1] & (means.values[:-1] < 0) & (upto[:-1] < n[:-1])
-    edge[:-1] |= infinite[1:] & (means.values[1:] > 0) & (upto[:-1] < n[:-1])
+    upto, n = means.like(weights).cumsum(), means.like(weights).sums()
+    halves = weights * 0.5
+    below = upto - halves
+    above = np.add(means.beside(n) - upto, halves, out=halves)
+    heavy = np.flatnonzero(atoms & (weights > 1))
+    heavy_rows = means.offsets.searchsorted(heavy, "right") - 1
+    heavy_widths = weights[heavy] / below[heavy] * (n[heavy_rows] / above[heavy])  # on the scale of logits
+    logit = np.log(np.divide(below, above, out=below), out=below)
+    logit.clip(-_FARTHEST_LOGIT, _FARTHEST_LOGIT, out=logit)
+    edges = _edges(means)
 
     first, last = means.like(logit).ends(0)
     cells = 2 * k / np.maximum(last - first, 1)
     while True:
-        scale = means.spread(cells)
-        alone = edge | (width * scale >= 0.5)
-        opens = means.like(np.floor(logit * scale)).changes() | alone | np.roll(alone, 1)
-        too_many = means.like(opens).sums() + means.like(alone & (width > 0)).sums() > tdigest.capacity(k)
-        if not too_many.any():
+        alone = edges.copy()
+        alone[heavy] |= heavy_widths * cells[heavy_rows] >= 0.5
+        cell = np.floor(np.multiply(logit, means.beside(cells), out=above), out=above)
+        opens = means.like(cell).changes() | alone
+        opens[1:] |= alone[:-1]
+        counts = means.like(opens).sums()
+        stored_twice = np.bincount(heavy_rows[alone[heavy]], minlength=len(counts))
+        too_many = counts + stored_twice > tdigest.capacity(k)
+        if not any_of(too_many):
             break
         cells = np.where(too_many, 0.9 * cells, cells)
 
     starts = np.flatnonzero(opens)
     clusters = Ragged(means.values, np.diff(starts, append=len(opens)))
     totals = np.add.reduceat(weights, starts)
+    shares = np.divide(weights, clusters.spread(totals), out=above)
     with np.errstate(over="ignore"):
-        averages = np.add.reduceat(means.values * (weights / clusters.spread(totals)), starts)
-    return Ragged(averages.clip(*clusters.ends(0)), means.like(opens).sums()), totals, (alone & atoms)[starts]
+        averages = np.add.reduceat(np.multiply(means.values, shares, out=shares), starts)
+    return Ragged(averages.clip(*clusters.ends(0)), counts), totals, alone[starts] & atoms[starts]
+
+
+def _edges(means: Ragged) -> Array:
+    """The entries that are never averaged: the two ends of each row, and the neighbour of an infinite end."""
+    firsts, lasts = means.starts, means.offsets[1:] - 1
+    edges = np.zeros(len(means.values), bool)
+    edges[firsts] = edges[lasts] = True
+    edges[firsts[np.isinf(means.values[firsts])] + 1] = True
+    edges[lasts[np.isinf(means.values[lasts])] - 1] = True
+    return edges
+
+
+def _cluster_some(means: Ragged, weights: Array, atoms: Array, head: Bank, rows: Array) -> tuple[Ragged, Array, Array]:
+    """`_cluster` for the masked rows."""
+    columns, is_all = [means, means.like(weights), means.like(atoms)], all_of(rows)
+    large, its_weights, its_atoms = columns if is_all else (column.take(np.flatnonzero(rows)) for column in columns)
+    fewer, weights, atoms = _cluster(large, its_weights.values, its_atoms.values, head.k[rows])
+    if head.dtype == FLOAT:
+        fewer = fewer.like(fewer.values.astype(np.float32).astype(np.float64))
+    if is_all:
+        return fewer, weights, atoms
+    counts = np.zeros(len(rows), np.int64)
+    counts[rows] = fewer.counts
+    pairs = zip(columns, (fewer.values, weights, atoms), strict=True)
+    means, all_weights, all_atoms = (old.only(~rows).join(Ragged(new, counts)) for old, new in pairs)
+    return means, all_weights.values, all_atoms.values
 
 
 def _marked(means: Ragged, weights: Array, atoms: Array) -> tuple[Ragged, Array]:
@@ -119,15 +152,8 @@ class TDigestFamily(DigestFamily):
         means, weights, atoms = _distinct(means, weights, _atoms(parts.bank)[order])
         room = tdigest.capacity(head.k)
         over = means.counts + means.like(atoms & (weights > 1)).sums() > room
-        if over.any():
-            columns = [means, means.like(weights), means.like(atoms)]
-            large, *rest = (column.take(np.flatnonzero(over)) if not over.all() else column for column in columns)
-            fewer, *others = _cluster(large, rest[0].values, rest[1].values, head.k[over])
-            lengths = np.zeros(len(head), np.int64)
-            lengths[over] = fewer.counts
-            new = [fewer.values.astype(np.float32).astype(np.float64) if head.dtype == FLOAT else fewer.values, *others]
-            columns = [old.only(~over).join(Ragged(values, lengths)) for old, values in zip(columns, new, strict=True)]
-            means, weights, atoms = columns[0], columns[1].values, columns[2].values
+        if any_of(over):
+            means, weights, atoms = _cluster_some(means, weights, atoms, head, over)
         exact = head.exact & ~over
         means, weights = _marked(means, weights, atoms)
         means, weights = spelled_out(means, weights, exact & (means.like(weights).sums() <= room))
@@ -136,7 +162,7 @@ class TDigestFamily(DigestFamily):
     def view(self, bank: Bank) -> View:
         means, weights, atoms = _distinct(*entries(bank), _atoms(bank))
         upto = means.like(weights).cumsum()
-        margin = np.where(atoms, 0.0, weights / 2)
+        margin = np.where(atoms, 0.0, weights * 0.5)
         return with_extremes(Curve(means, upto - margin, (upto - weights) + margin), bank.low, bank.high, bank.n)
 
     def write(self, bank: Bank) -> list[Ragged]:

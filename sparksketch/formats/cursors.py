@@ -45,10 +45,6 @@ class Cursors(ABC):
         """The bytes that follow each place."""
 
     @abstractmethod
-    def fork(self) -> Cursors:
-        """Independent cursors at the same places."""
-
-    @abstractmethod
     def alike(self, size: int) -> Iterator[tuple[bytes, Cursors]]:
         """Each distinct value of the next `size` bytes, with cursors after it for the rows that have it.
 
@@ -66,6 +62,19 @@ class Cursors(ABC):
     def items(self, counts: Array, layout: Layout) -> Ragged:
         """A copy of so many values from each row."""
 
+    def blocks(self, heights: Array, record: Layout, item: Layout) -> tuple[Array, Ragged]:
+        """From each row so many blocks, each a record and as many items as its `count` says.
+
+        Returns the records, a row of them for each block's number, and each row's items joined.
+        """
+        present = np.arange(heights.max())[:, None] < heights
+        records, pieces = np.empty(present.shape, record), []
+        counts = records["count"]
+        for number in range(len(records)):
+            records[number] = self.one(record, present[number])
+            pieces.append(self.items(counts[number], item))
+        return records, Ragged.join_all(pieces)
+
     @abstractmethod
     def finish(self) -> None:
         """Require that nothing follows."""
@@ -76,15 +85,12 @@ class OneCursor(Cursors):
 
     rows = _FIRST_ROW
 
-    def __init__(self, data: bytes, at: int = 0) -> None:
-        self._data, self._at = data, at
+    def __init__(self, data: bytes) -> None:
+        self._data, self._at = data, 0
 
     @property
     def left(self) -> Array:
         return np.array([len(self._data) - self._at])
-
-    def fork(self) -> Cursors:
-        return OneCursor(self._data, self._at)
 
     def _advance(self, size: int) -> int:
         start, self._at = self._at, self._at + size
@@ -128,7 +134,7 @@ class ManyCursors(Cursors):
     def left(self) -> Array:
         return self._ends - self._at
 
-    def fork(self, some: Array | slice = slice(None)) -> ManyCursors:
+    def _only(self, some: Array) -> ManyCursors:
         return ManyCursors(self._data, self._at[some], self._ends[some], self.rows[some])
 
     def alike(self, size: int) -> Iterator[tuple[bytes, Cursors]]:
@@ -141,7 +147,7 @@ class ManyCursors(Cursors):
         labels = to_arrow(fields).dictionary_encode().indices.to_numpy()
         by_label = Ragged(labels.argsort(kind="stable"), np.bincount(labels))
         for some in map(by_label.row, range(len(by_label))):
-            yield fields.row(some[0]).tobytes(), self.fork(some)
+            yield fields.row(some[0]).tobytes(), self._only(some)
 
     def skip(self, sizes: Array | int) -> None:
         self._at = self._at + sizes
@@ -163,6 +169,20 @@ class ManyCursors(Cursors):
         starts, sizes = self._at, counts * layout.itemsize
         self.skip(sizes)
         return Ragged(self._copied(starts, sizes).view(layout), counts)
+
+    def blocks(self, heights: Array, record: Layout, item: Layout) -> tuple[Array, Ragged]:
+        """Items of a fixed size are first skipped, so that they are copied only once."""
+        if item.hasobject:
+            return super().blocks(heights, record, item)
+        present = np.arange(heights.max())[:, None] < heights
+        records, starts = np.empty(present.shape, record), np.empty(present.shape, np.int64)
+        for number in range(len(records)):
+            records[number] = self.one(record, present[number])
+            starts[number] = self._at
+            self.skip(records["count"][number].astype(np.int64) * item.itemsize)
+        counts = records["count"].T.astype(np.int64)
+        data = stretches(self._data, starts.T.ravel(), counts.ravel() * item.itemsize)
+        return records, Ragged(data.view(item), counts.sum(axis=1))
 
     def finish(self) -> None:
         require(self._at == self._ends, _LEFT_OVER)

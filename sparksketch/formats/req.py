@@ -110,20 +110,14 @@ def _read_raw(cursors: Cursors, counts: Array, dtype: ItemType) -> Ragged:
 
 
 def _read_levels(cursors: Cursors, heights: Array, dtype: ItemType) -> tuple[Ragged, Array, dict[str, Array]]:
-    """The items, the size of each level, and the bank's `extra`. A record gives the place of the next one."""
-    tallest = int(heights.max())
-    require(tallest <= MAX_LEVELS, f"more than {MAX_LEVELS} levels")
-    numbers = np.arange(tallest)[:, None]
-    recorded = numbers < heights
-    found, levels = np.empty(recorded.shape, _LEVEL), []
-    counts, level_numbers = found["count"], found["level"]
-    for h in range(tallest):
-        found[h] = cursors.one(_LEVEL, recorded[h])
-        levels.append(cursors.items(counts[h], dtype.storage))
+    """The items, the size of each level, and the bank's `extra`."""
+    require(heights <= MAX_LEVELS, f"more than {MAX_LEVELS} levels")
+    found, items = cursors.blocks(heights, _LEVEL, dtype.storage)
     cursors.finish()
+    numbers, counts = np.arange(len(found))[:, None], found["count"]
     size = found["section_size"]
     with np.errstate(invalid="ignore"):
-        valid = (level_numbers == numbers) & (found["sections"] >= FIRST_SECTIONS) & (size >= 2) & (size <= MAX_K)
-    require(valid == recorded, "a level's record is invalid; is the item type right?")
+        valid = (found["level"] == numbers) & (found["sections"] >= FIRST_SECTIONS) & (size >= 2) & (size <= MAX_K)
+    require(valid == (numbers < heights), "a level's record is invalid; is the item type right?")
     require(all_of(counts[heights - 1, np.arange(len(heights))]), "the top level is empty")
-    return Ragged.join_all(levels), counts.T.astype(np.int64), {name: found[name].T for name in _KEPT}
+    return items, counts.T.astype(np.int64), {name: found[name].T for name in _KEPT}

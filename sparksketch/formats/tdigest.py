@@ -60,7 +60,7 @@ def read(preamble: bytes, cursors: Cursors, dtype: ItemType, width: int = 8) -> 
     require(family == FAMILY, "the image is not a t-digest")
     require(version == 1, "unknown t-digest serial version")
     require(MIN_K <= k <= MAX_K, f"k is not {MIN_K} to {MAX_K}")
-    form, value, every_k = flags & (_EMPTY | _SINGLE), np.dtype(f"<f{width}"), np.full(len(cursors), k)
+    form, value, every_k = flags & (_EMPTY | _SINGLE), _centroid(width)["mean"], np.full(len(cursors), k)
     require(words == (1 if form else 2) and form != _EMPTY | _SINGLE, checks.CONTRADICTION)
     cursors.skip(2)
     if form:
@@ -118,5 +118,5 @@ def _doubles(values: Array) -> Array:
 
 def _bank(dtype: ItemType, k: Array, means: Ragged, weights: Array, low: Array, high: Array) -> Bank:
     bank = checks.digest(dtype, k, means, weights, (low, high))
-    checks.require_order(not any_of((bank.n == 1) & (low != high)), dtype)
+    checks.require_order(not any_of(bank.n == 1) or all_of((bank.n > 1) | (low == high)), dtype)
     return bank

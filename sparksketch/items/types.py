@@ -93,7 +93,7 @@ class ItemType:
 
     @property
     def is_number(self) -> bool:
-        return self.is_floating or self.kind in ("bigint", "decimal")
+        return self.kind in ("double", "float", "bigint", "decimal", "untyped")
 
     @property
     def digits(self) -> int:

@@ -33,15 +33,20 @@ def offsets_of(counts: Array) -> Array:
     return offsets
 
 
-def ranges(starts: Array, counts: Array, step: int | Array = 1) -> Array:
+def ranges(starts: Array, counts: Array, step: int = 1) -> Array:
     """For each start and count, that many numbers `step` apart, joined."""
-    offsets = offsets_of(counts)
-    origins = (starts - offsets[:-1] * step).repeat(counts)
-    if isinstance(step, int):
-        origins += np.arange(0, offsets[-1] * step, step)
-    else:
-        origins += np.arange(offsets[-1]) * step.repeat(counts)
-    return origins
+    offsets = offsets_of(counts) * step
+    numbers = (starts - offsets[:-1]).repeat(counts)
+    numbers += np.arange(0, offsets[-1], step)
+    return numbers
+
+
+def strided_ranges(starts: Array, counts: Array, steps: Array) -> Array:
+    """As `ranges`, with a step for each range. No count is 0."""
+    lasts = starts + (counts - 1) * steps
+    moves = steps.repeat(counts)
+    moves[offsets_of(counts)[:-1]] = starts - np.append(0, lasts[:-1])
+    return moves.cumsum(out=moves)
 
 
 def take_rows(values: Array, offsets: Array, rows: Array) -> Array:

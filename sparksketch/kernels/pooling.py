@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparksketch.kernels import coins
-from sparksketch.kernels.arrays import Array, any_of, floor_log2, ranges
+from sparksketch.kernels.arrays import Array, any_of, floor_log2, ranges, strided_ranges
 from sparksketch.kernels.ragged import Ragged
 from sparksketch.kernels.thinning import Tail
 
@@ -22,7 +22,7 @@ _LONG_RUN = 32
 _FEW_RUNS = 8  # a stable sort merges so few faster than a fresh sort orders them
 # The weight of a thinned item, times the square root of the runs: as shares of n / k, and of the distance from the
 # tail / k. A run adds a standard deviation of 0.41 of that weight.
-_EVEN_STRIDE, _TAIL_STRIDE = 0.073, 0.025
+_EVEN_STRIDE, _TAIL_STRIDE = 0.1, 0.04
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Runs:
     counts: Array
     owners: Array  # the sketch that each run goes to
     levels: Array
+    numbers: Array  # of the runs that they came from, among all levels of all parts
     steps: Array | None = None  # None if every run is a plain stretch
 
     @classmethod
@@ -43,16 +44,17 @@ class Runs:
         levels = (np.arange(sizes.shape[1]) + shifts[:, None]).ravel()
         kept = np.flatnonzero((counts > 0) & (levels >= 0))
         starts = counts.cumsum() - counts
-        return cls(items.values, starts[kept], counts[kept], owners[kept // sizes.shape[1]], levels[kept])
+        return cls(items.values, starts[kept], counts[kept], owners[kept // sizes.shape[1]], levels[kept], kept)
 
 
 def pool(runs: Runs, sketches: int) -> list[Ragged]:
     """The sorted levels, each with a row a sketch."""
     height = int(runs.levels.max(initial=0)) + 1
     cells = runs.levels * sketches + runs.owners
-    order = cells.argsort(kind="stable")
-    steps = 1 if runs.steps is None else runs.steps[order]
-    values = runs.values.take(ranges(runs.starts[order], runs.counts[order], steps))
+    order = cells.argsort()
+    starts, lengths = runs.starts[order], runs.counts[order]
+    places = ranges(starts, lengths) if runs.steps is None else strided_ranges(starts, lengths, runs.steps[order])
+    values = runs.values.take(places)
     counts = np.bincount(cells, runs.counts, height * sketches).astype(np.int64)
     runs_in_cell = np.bincount(cells, minlength=height * sketches)
     pooled = Ragged(values, counts).sort_own(runs_in_cell > 1, runs=bool(runs_in_cell.max() <= _FEW_RUNS))
@@ -87,14 +89,17 @@ def _weight_beyond(runs: Runs, by_owner: Ragged, *, high: bool) -> Array:
     return upto[by_owner.offsets[1:][runs.owners] - 1] - below if high else below
 
 
-def thinned(runs: Runs, halvings: Array, entropy: Array) -> Runs:
-    """The runs with each stride on its higher level. What fills no stride stays where it was."""
+def thinned(runs: Runs, halvings: Array, checksums: Array, entropy: Array) -> Runs:
+    """The runs with each stride on its higher level. What fills no stride stays where it was.
+
+    There are `checksums` of the runs, and `entropy` of the sketches.
+    """
     chosen = np.flatnonzero(halvings)
     starts, counts, owners, halvings = runs.starts[chosen], runs.counts[chosen], runs.owners[chosen], halvings[chosen]
     # Seen as wanted and unwanted rows in turn, the chosen runs need no copy.
     cuts = np.stack([starts, starts + counts], axis=1).ravel()
     in_turn = Ragged(runs.values[cuts[0] : cuts[-1]], np.diff(cuts))
-    checksum = coins.checksums(in_turn)[::2] + coins.mix(counts * 64 + runs.levels[chosen])
+    checksum = checksums[chosen] + coins.mix(counts * 64 + runs.levels[chosen])
     places = coins.places_by_content(in_turn, np.arange(0, len(in_turn), 2), checksum, owners)
     steps = 1 << halvings
     firsts = starts + (coins.mix(entropy[owners] + places.astype(np.uint64)).view(np.int64) & (steps - 1))
@@ -102,11 +107,13 @@ def thinned(runs: Runs, halvings: Array, entropy: Array) -> Runs:
     rest_starts, rest_counts = runs.starts.copy(), runs.counts.copy()
     rest_starts[chosen] += whole
     rest_counts[chosen] -= whole
+    rest = np.flatnonzero(rest_counts)
     return replace(
         runs,
-        starts=np.append(rest_starts, firsts),
-        counts=np.append(rest_counts, counts >> halvings),
-        owners=np.append(runs.owners, owners),
-        levels=np.append(runs.levels, runs.levels[chosen] + halvings),
-        steps=np.append(np.ones(len(rest_counts), np.int64), steps),
+        starts=np.append(rest_starts[rest], firsts),
+        counts=np.append(rest_counts[rest], counts >> halvings),
+        owners=np.append(runs.owners[rest], owners),
+        levels=np.append(runs.levels[rest], runs.levels[chosen] + halvings),
+        numbers=np.append(runs.numbers[rest], runs.numbers[chosen]),
+        steps=np.append(np.ones(len(rest), np.int64), steps),
     )

@@ -88,6 +88,10 @@ class Ragged:
         """Each row's number, repeated for each of its values."""
         return per_row.repeat(self.counts)
 
+    def beside(self, per_row: Array) -> Array:
+        """As `spread`, for arithmetic with the values: one row's number is left for NumPy to broadcast."""
+        return per_row if len(self.counts) == 1 else per_row.repeat(self.counts)
+
     def owners(self) -> Array:
         """The row of each value."""
         return self.spread(np.arange(len(self)))
@@ -105,6 +109,8 @@ class Ragged:
         return result
 
     def sums(self) -> Array:
+        if len(self.counts) == 1 and self.values.dtype == bool:
+            return np.array([np.count_nonzero(self.values)])
         return self.like(self.values.astype(np.int64, copy=False)).reduce(np.add)
 
     def cumsum(self) -> Array:

@@ -107,9 +107,9 @@ class Curve(View):
     def item(self, rows: Array, weights: Array, *, inclusive: bool) -> Array:
         right = self._reaching(rows, weights, inclusive)
         left = np.maximum(right - 1, self.items.starts[rows])
-        share = share_between(self.upto[left], self.below[right], weights)
-        values = self.items.values
-        return interpolate(values[left], values[right], np.where(weights >= self.below[right], 1.0, share))
+        start, end, values = self.upto[left], self.below[right], self.items.values
+        share = np.divide(weights - start, end - start, out=np.ones(len(rows)), where=weights < end)
+        return interpolate(values[left], values[right], share)
 
     def widest_gap(self) -> Array:
         """For each sketch, the most weight that lies between two neighbouring items."""
@@ -148,7 +148,7 @@ def with_extremes(view: View, low: Array, high: Array, n: Array) -> View:
     if not any_of(lost_low | lost_high):
         return view
     front, back = lost_low.astype(np.int64), lost_high.astype(np.int64)
-    least, most = view.items.spread(front), view.items.spread(n - back)
+    least, most = view.items.beside(front), view.items.beside(n - back)
 
     def framed(values: Array, before: Array, after: Array) -> Ragged:
         pieces = [Ragged(before[lost_low], front), view.items.like(values), Ragged(after[lost_high], back)]

@@ -48,7 +48,7 @@ class Backlog:
     def __init__(self) -> None:
         self.singles: list[object] = []  # the sketch appends to this itself, to spare a call
         self.batches: list[Batch] = []
-        self.tiers = [Tier() for _ in range(_TIERS)]
+        self.tiers: list[Tier] = []
         self.has_merged = False
         self._waiting = 0  # values in `batches`
         self._weight: int | float = 0  # of all but the singles; a float once any weight has been
@@ -82,9 +82,12 @@ class Backlog:
 
     def place(self, sketches: list[Bank], tier: int) -> None:
         """Let sketches wait in a tier, however many do."""
-        self.tiers[tier].sketches += sketches
-        self.tiers[tier].items += sum(len(bank.items.values) for bank in sketches)
-        self._weight += sum(map(weight_of_sketch, sketches))
+        while len(self.tiers) <= tier:
+            self.tiers.append(Tier())
+        for bank in sketches:
+            self.tiers[tier].sketches.append(bank)
+            self.tiers[tier].items += len(bank.items.values)
+            self._weight += weight_of_sketch(bank)
 
     def tidy(self, spec: Spec) -> None:
         """Compact whatever has outgrown its bound."""

@@ -34,7 +34,7 @@ def pack_table(table: pa.Table) -> bytes:
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     if sink.tell() >= 2**31:
-        raise SketchError("the sketches are too large to broadcast: pass broadcast=False")
+        raise SketchError("the sketches are over 2 GiB, too many to bring to the driver at once")
     return sink.getvalue().to_pybytes()
 
 
