@@ -92,6 +92,21 @@ print([name for name in ("pyspark", "sparksketch.cli") if name in sys.modules])
     assert output.splitlines() == ["{'k': ['a'], 'v': [1.5]}", "[]"]
 
 
+def test_private_members_are_touched_by_their_own_classes_alone():
+    """Only compat.py reaches into PySpark, and named tuples have a public `_replace`."""
+    for path in (ROOT / "sparksketch").rglob("*.py"):
+        tree = ast.parse(path.read_text())
+        classes = [node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+        in_classes = {inner for node in classes for inner in ast.walk(node)}
+        own = {node.attr for node in in_classes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
+        own |= {node.name for node in in_classes if isinstance(node, ast.FunctionDef)}
+        own |= {node.id for node in in_classes if isinstance(node, ast.Name)}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace)", node.attr) and path.name != "compat.py":
+                is_self = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
+                assert node in in_classes and (is_self or node.attr in own), f"{path}:{node.lineno}"
+
+
 def test_sketches_load_neither_pyspark_nor_matplotlib():
     code = """
 import sys, sparksketch as ss

@@ -31,7 +31,7 @@ from sparksketch.kernels import coins
 from sparksketch.kernels.arrays import Array, all_of, ranges
 from sparksketch.kernels.curves import add_curves
 from sparksketch.kernels.ragged import Ragged
-from sparksketch.kernels.views import Curve, snap
+from sparksketch.kernels.views import MOST_WEIGHT, Curve, snap
 
 # Coefficients of x, x**2, ... on 0 to 1/2. Every curve is mirrored about (1/2, 1/2).
 _CURVES = {
@@ -45,7 +45,28 @@ _CURVES = {
 }
 
 
-def _rising(ranks: Ragged, n: Array) -> Array:
+def _nearest_entries(curves: Curve, aims: Ragged) -> tuple[Ragged, Array]:
+    """For each curve, its points nearest the ranks aimed at, and their ranks. The ends are always among them."""
+    owners = aims.owners()
+    first, last = curves.items.starts, curves.items.offsets[1:] - 1
+    reaching = curves.items.like(curves.upto).search(owners, aims.values, right=False)
+    above = np.minimum(reaching, last[owners])
+    under = np.maximum(above - 1, first[owners])
+    under_is_nearer = aims.values - curves.upto[under] < curves.below[above] + 1 - aims.values
+    chosen = np.where(under_is_nearer, under, above)
+    chosen[aims.starts], chosen[aims.offsets[1:] - 1] = first, last
+
+    # A repeated value that several targets choose is kept twice, with the first and the last rank of its run.
+    opens = aims.like(chosen).changes()
+    closes = np.roll(opens, -1)
+    is_repeated = curves.upto[chosen] - curves.below[chosen] >= 1.5
+    kept = opens | (closes & is_repeated)
+    wanted = np.select([opens & closes, opens], [aims.values, 0], np.inf)
+    ranks = np.clip(wanted, curves.below[chosen] + 1, curves.upto[chosen])
+    return aims.like(curves.items.values[chosen]).filter(kept), ranks[kept]
+
+
+def _made_to_rise(ranks: Ragged, n: Array) -> Array:
     """Rounded ranks made to rise strictly and to end at n, where doubles or tiny weights made them collide."""
     later = ranks.spread(ranks.offsets[1:] - 1) - np.arange(len(ranks.values))
     latest = ranks.spread(n) - later
@@ -106,27 +127,19 @@ class HDigestFamily(DigestFamily):
 
     def _trim(self, curves: Curve, head: Bank, rows: Array) -> tuple[Ragged, Array]:
         """Keep the value nearest each target. Returns rows for all of `head`, and the entries' weights."""
-        first, last = curves.items.starts, curves.items.offsets[1:] - 1
-        total, targets = curves.upto[last], self.probabilities(head.k[rows])
-        owner = targets.owners()
-        aim = np.maximum(np.ceil(snap(targets.values * total[owner], total[owner])), 1)
-        above = np.minimum(curves.items.like(curves.upto).search(owner, aim, right=False), last[owner])
-        under = np.maximum(above - 1, first[owner])
-        chosen = np.where(aim - curves.upto[under] < curves.below[above] + 1 - aim, under, above)
-        chosen[targets.starts], chosen[targets.offsets[1:] - 1] = first, last
-        # A value that several targets choose shows both ends of its run.
-        opens = targets.like(chosen).changes()
-        closes = np.roll(opens, -1)
-        shown = opens | (closes & (curves.upto[chosen] - curves.below[chosen] >= 1.5))
-        aim = np.where(opens, np.where(closes, aim, 0), np.inf)
-        ranks = np.clip(aim, curves.below[chosen] + 1, curves.upto[chosen])[shown]
-        pairs = targets.like(curves.items.values[chosen]).filter(shown)
+        total = curves.upto[curves.items.offsets[1:] - 1]
+        targets = self.probabilities(head.k[rows])
+        totals = targets.spread(total)
+        aims = targets.like(np.maximum(np.ceil(snap(targets.values * totals, totals)), 1))
+        values, ranks = _nearest_entries(curves, aims)
 
-        n = np.where(head.total[rows] > 0, np.rint(total * (head.total[rows] > 0)).astype(np.int64), head.n[rows])
-        ranks = _rising(pairs.like(np.floor(ranks + 0.5).clip(1, np.nextafter(2.0**63, 0)).astype(np.int64)), n)
+        is_fractional = head.total[rows] > 0
+        n = np.where(is_fractional, np.rint(np.where(is_fractional, total, 0)).astype(np.int64), head.n[rows])
+        rounded = np.floor(ranks + 0.5).clip(1, MOST_WEIGHT).astype(np.int64)
+        weights = values.like(_made_to_rise(values.like(rounded), n)).differences()
         lengths = np.zeros(len(head), np.int64)
-        lengths[rows] = pairs.counts
-        return Ragged(pairs.values, lengths), pairs.like(ranks).differences()
+        lengths[rows] = values.counts
+        return Ragged(values.values, lengths), weights
 
     def view(self, bank: Bank) -> Curve:
         values, weights = entries(bank)

@@ -115,7 +115,7 @@ def _cluster_some(means: Ragged, weights: Array, atoms: Array, head: Bank, rows:
     return means, all_weights.values, all_atoms.values
 
 
-def _marked(means: Ragged, weights: Array, atoms: Array) -> tuple[Ragged, Array]:
+def _with_atoms_split(means: Ragged, weights: Array, atoms: Array) -> tuple[Ragged, Array]:
     """Split each heavy atom into 1 and the rest, with the 1 outermost at a row's end as DataSketches expects."""
     heavy = atoms & (weights > 1)
     if not any_of(heavy):
@@ -155,7 +155,7 @@ class TDigestFamily(DigestFamily):
         if any_of(over):
             means, weights, atoms = _cluster_some(means, weights, atoms, head, over)
         exact = head.exact & ~over
-        means, weights = _marked(means, weights, atoms)
+        means, weights = _with_atoms_split(means, weights, atoms)
         means, weights = spelled_out(means, weights, exact & (means.like(weights).sums() <= room))
         return with_entries(replace(head, exact=exact), means, weights)
 

@@ -20,11 +20,14 @@ from sparksketch.kernels.arrays import Array, offsets_of
 
 # Primes, so that round keys spread evenly, and the integers in a lane lie a fixed step apart.
 _LANES = (1, 3, 11, 31, 61, 127, 251)
+_WIDE = 16  # columns. Few such rows fit in the budget, and dealing them would cost two more copies of each column
 _FEWEST_ROWS = 1 << 14  # in a lane, or the fixed cost of sketching each of its columns would show
 
 
 def lanes_for(memory: int, columns: int, slab: int) -> int:
     """Enough lanes for each to be about a slab when they fill `memory`, and a small share of it."""
+    if columns >= _WIDE:
+        return 1
     most = min(max(memory // slab, 11), memory // (8 * columns * _FEWEST_ROWS))
     return max(count for count in _LANES if count <= max(most, 1))
 
@@ -38,28 +41,46 @@ class Buffer:
         self._dealt: list[tuple[pa.Table, list[int]]] = []  # each with its lanes' offsets
         self._waiting: list[tuple[pa.RecordBatch, Array]] = []  # each with its rows' costs
         self._waiting_cost = 0
+        self._fixed_cost: np.int64 | None = None  # of every row, once its types have shown that all cost the same
 
     def add(self, batch: pa.RecordBatch) -> Iterator[int]:
         """Pause after each chunk, with the bytes that it takes to hold one more and then to work on any lane.
 
         Where chunks end follows from the rows alone, not from how they were batched.
         """
-        objects = sum(kind in TEXT for kind in batch.schema.types[self._keys :])  # text values become Python strings
-        costs = row_costs(batch.columns, batch.num_rows, objects * STRING_OVERHEAD // 2)
+        costs = self._row_costs(batch)
         cost = int(costs.sum()) if costs.strides[0] else int(costs[0]) * len(costs)
         if self._waiting_cost + cost < self._chunk:
             self._wait(batch, costs, cost)
             return
         spent = offsets_of(costs) if costs.strides[0] else range(0, cost + 1, int(costs[0]))
         start = 0
-        while (stop := bisect_left(spent, spent[start] + self._chunk - self._waiting_cost)) <= len(costs):
+        while True:
+            room = self._chunk - self._waiting_cost
+            stop = bisect_left(spent, spent[start] + room)
+            if stop > len(costs):
+                break
             self._wait(batch.slice(start, stop - start), costs[start:stop], int(spent[stop] - spent[start]))
             self.deal()
             start = stop
-            # A lane's columns are joined; with keys they are then put in order, which is a second copy.
-            yield int(self.costs.sum() + self.costs.max() * (2 if self._keys else 1)) + self._chunk
+            yield int(self.costs.sum() + self.costs.max() * self._copies(batch.num_columns)) + self._chunk
         if start < len(costs):
             self._wait(batch.slice(start), costs[start:], int(spent[-1] - spent[start]))
+
+    def _row_costs(self, batch: pa.RecordBatch) -> Array:
+        if self._fixed_cost is not None:
+            return np.broadcast_to(self._fixed_cost, batch.num_rows)
+        objects = sum(kind in TEXT for kind in batch.schema.types[self._keys :])  # text values become Python strings
+        costs = row_costs(batch.columns, batch.num_rows, objects * STRING_OVERHEAD // 2)
+        if not costs.strides[0]:
+            self._fixed_cost = costs[0]
+        return costs
+
+    def _copies(self, columns: int) -> float:
+        """Of a lane, while it is worked on."""
+        if columns >= _WIDE:  # a few columns at a time
+            return 0.25
+        return 2 if self._keys else 1  # its columns are joined, and with keys then put in order
 
     def _wait(self, batch: pa.RecordBatch, costs: Array, cost: int) -> None:
         self._waiting.append((batch, costs))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple, TypeVar
@@ -20,7 +20,7 @@ from sparksketch.grouped.buffer import Buffer, lanes_for, row_costs
 from sparksketch.grouped.bundles import bundles, work_on
 from sparksketch.grouped.column import SLAB_BYTES, batch_of, split_evenly
 from sparksketch.grouped.keys import group, normalized
-from sparksketch.items.types import ItemType, type_of_arrow
+from sparksketch.items.types import type_of_arrow
 from sparksketch.items.values import as_arrow, clean
 from sparksketch.items.weights import clean_weights, drop_uncounted
 from sparksketch.kernels.arrays import Array, offsets_of, slabs
@@ -43,7 +43,8 @@ class CleanColumn:
     def items(self, rows: Array | slice, sizes: Array) -> tuple[Ragged, Array | None]:
         """The items among the first sizes[0] of `rows`, the next sizes[1], and so on; and their weights."""
         present, weights = (None if array is None else array[rows] for array in (self._present, self._weights))
-        items, weights, mask = drop_uncounted(self._items[rows], present, weights)
+        items = self._items[rows] if isinstance(rows, slice) else self._items.take(rows, mode="clip")  # is unchecked
+        items, weights, mask = drop_uncounted(items, present, weights)
         return Ragged(items, sizes.copy() if mask is None else Ragged(mask, sizes).sums()), weights
 
 
@@ -128,46 +129,35 @@ class Builder:
         if not self._buffer.costs[lanes].any():
             return []
         rows = self._buffer.rows(lanes)
-        keys, columns = [as_arrow(key) for key in rows[: self._keys]], self._cleaned(rows[self._keys :])
+        keys, columns = [as_arrow(key) for key in rows[: self._keys]], rows[self._keys :][: len(self._names)]
         order, sizes = group(keys, len(rows[0]))
-        small = sizes <= self._most_bare
-        for slab in _slabs_of_groups(keys, order, sizes, sizes + 2, small):
-            yield self._bare(columns, slab)
-        return [self._built(columns, slab) for slab in _slabs_of_groups(keys, order, sizes, sizes + 8, ~small)]
+        is_small, weights = sizes <= self._most_bare, self._weights(rows[-1])
+        small = list(_slabs_of_groups(keys, order, sizes, sizes + 2, is_small))
+        large = list(_slabs_of_groups(keys, order, sizes, sizes + 8, ~is_small))
 
-    def _cleaned(self, columns: Sequence[pa.ChunkedArray]) -> list[CleanColumn]:
-        weights, cleaned = None, []
-        if self._weight is not None:
-            with error_context(f"weight column {self._weight!r}"):
-                weights = clean_weights(as_arrow(columns[-1]))
-        for name, column in zip(self._names, columns, strict=False):
-            with error_context(f"column {name!r}"):
-                cleaned.append(CleanColumn(self._spec, as_arrow(column), weights))
-        return cleaned
+        def sketch(bundle: list[int]) -> list[tuple[pa.Array | Bank, ...]]:
+            cleaned = [CleanColumn(self._spec, as_arrow(columns[i]), weights) for i in bundle]
+            by_slab = [*(_bare(cleaned, slab) for slab in small), *(_built(cleaned, slab) for slab in large)]
+            return list(zip(*by_slab, strict=True))
 
-    def _by_bundles(self, dtypes: Sequence[ItemType], items: int, work: Callable[[list[int]], list[R]]) -> list[R]:
+        by_column = self._by_bundles([column.type for column in columns], len(rows[0]), sketch)
+        by_slab = list(zip(*by_column, strict=True))
+        for slab, arrays in zip(small, by_slab, strict=False):
+            yield _batch(slab.keys, arrays)
+        return [_Held(slab.keys, list(banks)) for slab, banks in zip(large, by_slab[len(small) :], strict=True)]
+
+    def _weights(self, last_column: pa.ChunkedArray) -> Array | None:
+        if self._weight is None:
+            return None
+        with error_context(f"weight column {self._weight!r}"):
+            return clean_weights(as_arrow(last_column))
+
+    def _by_bundles(self, types: Sequence[Hashable], items: int, work: Callable[[list[int]], list[R]]) -> list[R]:
         """A result for each column, from `work` on bundles of them. A column has about so many `items`."""
         results: dict[int, R] = {}
-        for bundle in bundles(dtypes, items, _SLAB_ITEMS):
+        for bundle in bundles(types, items, 2 * _SLAB_ITEMS):
             results.update(zip(bundle, work_on(bundle, self._names, work), strict=True))
-        return [results[number] for number in range(len(dtypes))]
-
-    def _bare(self, columns: list[CleanColumn], slab: _Slab) -> pa.RecordBatch:
-        def encode(bundle: list[int]) -> list[pa.Array]:
-            items = Ragged.stack([columns[i].items(slab.rows, slab.sizes)[0] for i in bundle])
-            return _as_columns(encode_bare(items), len(bundle))
-
-        dtypes = [column.spec.dtype for column in columns]
-        return _batch(slab.keys, self._by_bundles(dtypes, slab.sizes.sum(), encode))
-
-    def _built(self, columns: list[CleanColumn], slab: _Slab) -> _Held:
-        def build(bundle: list[int]) -> list[Bank]:
-            items, weights = zip(*(columns[i].items(slab.rows, slab.sizes) for i in bundle), strict=True)
-            joined = None if self._weight is None else np.concatenate(weights)
-            return columns[bundle[0]].spec.build(Ragged.stack(items), joined).split(len(bundle))
-
-        dtypes = [column.spec.dtype for column in columns]
-        return _Held(slab.keys, self._by_bundles(dtypes, slab.sizes.sum(), build))
+        return [results[number] for number in range(len(types))]
 
     def _merged(self, held: list[_Held]) -> list[_Held]:
         """Sketches merged by key. It empties `held` a bundle at a time, so that they are never there twice."""
@@ -201,6 +191,17 @@ class Builder:
 
         dtypes, items = [bank.dtype for bank in held.banks], len(held.banks[0].items.values) + len(held.banks[0])
         return _batch(held.keys, self._by_bundles(dtypes, items, encode))
+
+
+def _bare(columns: list[CleanColumn], slab: _Slab) -> list[pa.Array]:
+    items = Ragged.stack([column.items(slab.rows, slab.sizes)[0] for column in columns])
+    return _as_columns(encode_bare(items), len(columns))
+
+
+def _built(columns: list[CleanColumn], slab: _Slab) -> list[Bank]:
+    items, weights = zip(*(column.items(slab.rows, slab.sizes) for column in columns), strict=True)
+    joined_weights = None if weights[0] is None else np.concatenate(weights)
+    return columns[0].spec.build(Ragged.stack(items), joined_weights).split(len(columns))
 
 
 def _as_columns(data: Ragged, count: int) -> list[pa.Array]:

@@ -56,12 +56,11 @@ class Merger:
             yield from self._groups(table, run_sizes(table.columns[: self._keys], table.num_rows))
 
     def _costs(self, table: pa.Table) -> Array:
-        """The bytes of each column and row."""
-        return np.array([byte_lengths(column) for column in table.columns[self._keys :]]) + _ROW_OVERHEAD
+        return np.sum([byte_lengths(column) + _ROW_OVERHEAD for column in table.columns[self._keys :]], axis=0)
 
     def _groups(self, table: pa.Table, sizes: Array) -> Iterator[Merged]:
         offsets, slab = offsets_of(sizes), min(self._piece, SLAB_BYTES * min(len(self._names), 8))
-        for some in slabs(Ragged(self._costs(table).sum(axis=0), sizes).sums(), slab):
+        for some in slabs(Ragged(self._costs(table), sizes).sums(), slab):
             rows, counts = table.slice(offsets[some.start], offsets[some.stop] - offsets[some.start]), sizes[some]
             if len(counts) == 1:
                 rows = self._folded(rows)
@@ -80,7 +79,7 @@ class Merger:
         if len(columns) == 1:
             return work_on([0], self._names, merge)
         kinds = list(zip(self._specs, rows.schema.types[self._keys :], strict=True))
-        every = list(bundles(kinds, self._costs(rows).sum(axis=1), SLAB_BYTES))
+        every = list(bundles(kinds, np.array([column.nbytes for column in columns]), SLAB_BYTES))
         places = np.arange(len(columns) * len(sizes)).reshape(len(columns), -1)
         merged = [work_on(bundle, self._names, merge) for bundle in every]
         return SketchColumn.concat(merged, [places[bundle].ravel() for bundle in every])
@@ -89,7 +88,7 @@ class Merger:
         """One group's rows, with each leading piece that overflows the budget merged into one row."""
         while True:
             # The first row is left out of the count, or a large sketch would be merged with one other at a time.
-            count = int(self._costs(rows)[:, 1:].sum(axis=0).cumsum().searchsorted(self._piece)) + 2
+            count = int(self._costs(rows)[1:].cumsum().searchsorted(self._piece)) + 2
             if count > rows.num_rows:
                 return rows
             merged = self._merge(rows.slice(0, count), np.array([count])).encode()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +16,14 @@ from sparksketch.grouped.query import Sketches
 from sparksketch.grouped.worker import prepare_worker
 from sparksketch.items.types import MONTHS, ItemType
 from sparksketch.items.values import as_months, check_comparable
+from sparksketch.kernels.ragged import Ragged
+
+
+class Steps(NamedTuple):
+    """For each sketch its distinct items, and one more score: that of values which have passed 0, 1, ... of them."""
+
+    items: Ragged
+    scores: Ragged
 
 
 @dataclass
@@ -37,6 +46,23 @@ class Scorer:
         elif self.dtype == MONTHS:
             values = as_months(values)
         return query.rank(sketches, values, self.criterion, buckets=self.buckets)
+
+    def steps(self, sketches: SketchColumn) -> Steps | None:
+        """The scores as tables to look up; None unless they are steps over plain numbers of the values' own type."""
+        if len(sketches.answers) != 1 or self.criterion == "linear" or not sketches.length:
+            return None
+        (answers,), (shelf,) = sketches.answers, sketches.shelves
+        is_plain = answers.kept == self.dtype and self.dtype.kind in ("double", "float", "bigint")
+        if not is_plain or answers.family.interpolates or len(shelf.rows) < sketches.length:
+            return None
+        items = answers.view.items.filter(answers.view.items.changes())
+        at_items = self.score(Sketches(sketches, items.owners()), pa.array(items.values)).to_numpy()
+        # An empty sketch gets no score at all.
+        filled = (items.counts > 0).astype(np.int64)
+        beyond = 0 if self.criterion == "inclusive" else self.buckets or 1
+        outermost = Ragged(np.full(filled.sum(), beyond, at_items.dtype), filled)
+        scores = items.like(at_items)
+        return Steps(items, outermost.join(scores) if self.criterion == "inclusive" else scores.join(outermost))
 
     def from_table(self, sketches: pa.Array, batches: Iterable[tuple[pa.Array, ...]]) -> Iterator[pa.Array]:
         """Batches of a row number in `sketches` (-1 for none) and a value."""

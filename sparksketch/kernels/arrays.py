@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import repeat
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]  # the element type follows the item type, which is known only at run time
 
 _WORTH_A_MEMCPY = 8  # values in a row
+_WORTH_A_SLICE = 150  # values in a stretch: an index for each then costs more than a call for it
 _WORTH_ARROW = 4096  # values in all
 
 
@@ -41,8 +43,16 @@ def ranges(starts: Array, counts: Array, step: int = 1) -> Array:
     return numbers
 
 
-def strided_ranges(starts: Array, counts: Array, steps: Array) -> Array:
-    """As `ranges`, with a step for each range. No count is 0."""
+def gather(values: Array, starts: Array, counts: Array, steps: int | Array = 1) -> Array:
+    """A copy of `counts` values from each of `starts`, `steps` apart, joined. With many steps, no count is 0."""
+    if counts.sum() > _WORTH_A_SLICE * len(counts):
+        each_step = repeat(steps) if isinstance(steps, int) else steps.tolist()
+        cuts = map(slice, starts.tolist(), (starts + counts * steps).tolist(), each_step)
+        return np.concatenate([values[cut] for cut in cuts])
+    return values.take(ranges(starts, counts, steps) if isinstance(steps, int) else _strided(starts, counts, steps))
+
+
+def _strided(starts: Array, counts: Array, steps: Array) -> Array:
     lasts = starts + (counts - 1) * steps
     moves = steps.repeat(counts)
     moves[offsets_of(counts)[:-1]] = starts - np.append(0, lasts[:-1])

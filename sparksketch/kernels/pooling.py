@@ -13,13 +13,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparksketch.kernels import coins
-from sparksketch.kernels.arrays import Array, any_of, floor_log2, ranges, strided_ranges
+from sparksketch.kernels.arrays import Array, any_of, floor_log2, gather
 from sparksketch.kernels.ragged import Ragged
 from sparksketch.kernels.thinning import Tail
 
 WORTH_THINNING = 1 << 15  # items in a merge; fewer are sorted whole
 _LONG_RUN = 32
-_FEW_RUNS = 8  # a stable sort merges so few faster than a fresh sort orders them
+_FEW_RUNS = 2  # a stable sort merges so few faster than a fresh sort orders them
 # The weight of a thinned item, times the square root of the runs: as shares of n / k, and of the distance from the
 # tail / k. A run adds a standard deviation of 0.41 of that weight.
 _EVEN_STRIDE, _TAIL_STRIDE = 0.1, 0.04
@@ -52,9 +52,7 @@ def pool(runs: Runs, sketches: int) -> list[Ragged]:
     height = int(runs.levels.max(initial=0)) + 1
     cells = runs.levels * sketches + runs.owners
     order = cells.argsort()
-    starts, lengths = runs.starts[order], runs.counts[order]
-    places = ranges(starts, lengths) if runs.steps is None else strided_ranges(starts, lengths, runs.steps[order])
-    values = runs.values.take(places)
+    values = gather(runs.values, runs.starts[order], runs.counts[order], 1 if runs.steps is None else runs.steps[order])
     counts = np.bincount(cells, runs.counts, height * sketches).astype(np.int64)
     runs_in_cell = np.bincount(cells, minlength=height * sketches)
     pooled = Ragged(values, counts).sort_own(runs_in_cell > 1, runs=bool(runs_in_cell.max() <= _FEW_RUNS))

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import DTypeLike
 
-from sparksketch.kernels.arrays import Array, all_of, any_of, offsets_of, ranges, take_rows
+from sparksketch.kernels.arrays import Array, all_of, any_of, gather, offsets_of, take_rows
 from sparksketch.kernels.sorting import order_rows, sort_rows
 
 _ORIGIN = np.zeros(1, np.int64)
@@ -160,7 +160,7 @@ class Ragged:
         """A copy of `counts` values of each row, `step` apart, after the first `skip`."""
         if len(self.counts) == 1:
             return Ragged(self.values[skip[0] :: step][: counts[0]].copy(), counts)
-        return Ragged(self.values.take(ranges(self.starts + skip, counts, step)), counts)
+        return Ragged(gather(self.values, self.starts + skip, counts, step), counts)
 
     def without(self, starts: Array, ends: Array) -> Ragged:
         """Each row less its values from `starts` to `ends`."""
@@ -169,7 +169,7 @@ class Ragged:
             return Ragged(np.concatenate([self.values[: starts[0]], self.values[ends[0] :]]), counts)
         firsts = np.stack([self.starts, self.starts + ends], axis=1).ravel()
         lengths = np.stack([starts, self.counts - ends], axis=1).ravel()
-        return Ragged(self.values.take(ranges(firsts, lengths)), counts)
+        return Ragged(gather(self.values, firsts, lengths), counts)
 
     def join(self, other: Ragged) -> Ragged:
         """Each row followed by the same row of `other`."""

@@ -34,13 +34,16 @@ def thin(items: Array, k: int, tail: Tail, random: np.random.PCG64) -> Iterator[
 def _evenly(items: Array, k: int, random: np.random.PCG64) -> Iterator[tuple[int, Array]]:
     n, level = len(items), 0
     # With blocks of s items there is nothing to sort: one item of each is picked.
-    steps = _steps(4 * (_SAMPLING_NOISE / k) ** 2 * n)
+    steps = _halvings_within(4 * (_SAMPLING_NOISE / k) ** 2 * n)
     if steps >= 2:
         whole = n >> steps << steps
         yield 0, items[whole:]
-        starts = _starts(n >> steps, steps, random)
+        starts = _random_starts(n >> steps, steps, random)
         items, level = items[np.arange(0, whole, 1 << steps) + starts], steps
-    while len(items) >= LONG and (steps := _steps(_BLOCK_NOISE * n / k / _noise(len(items), level))):
+    while len(items) >= LONG:
+        steps = _halvings_within(_BLOCK_NOISE * n / k / _noise(len(items), level))
+        if not steps:
+            break
         _, rest, items = _thin_blocks(items, steps, random)
         yield level, rest
         level += steps
@@ -74,12 +77,12 @@ def _noise(count: int, level: int) -> float:
     return float(np.sqrt(count / NETWORK) * 2**level / 2)
 
 
-def _steps(stride: float) -> int:
+def _halvings_within(stride: float) -> int:
     """The halvings that a stride of at most `stride` makes."""
     return min(int(max(stride, 1)).bit_length() - 1, 6)
 
 
-def _starts(count: int, steps: int, random: np.random.PCG64) -> Array:
+def _random_starts(count: int, steps: int, random: np.random.PCG64) -> Array:
     return random.random_raw(count // 8 + 1).view(np.uint8)[:count] & np.uint8((1 << steps) - 1)
 
 
@@ -102,7 +105,7 @@ def _thin_blocks(
         blocks, rest = chunk[: count * NETWORK].reshape(count, NETWORK), chunk[count * NETWORK :]
         blocks.sort(axis=1)
         strides = blocks.reshape(count, NETWORK >> steps, 1 << steps)
-        kept.append(strides[np.arange(count), :, _starts(count, steps, random)].ravel())
+        kept.append(strides[np.arange(count), :, _random_starts(count, steps, random)].ravel())
     return np.concatenate(spared), rest, np.concatenate(kept)
 
 

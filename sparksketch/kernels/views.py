@@ -15,7 +15,7 @@ from sparksketch.kernels.arrays import Array, all_of, any_of
 from sparksketch.kernels.ragged import Ragged
 
 _LEVEL_WEIGHTS = 1 << np.arange(63)
-_MOST_WEIGHT = np.nextafter(2.0**63, 0)  # the largest double that is an int64
+MOST_WEIGHT = np.nextafter(2.0**63, 0)  # the largest double that is an int64
 
 
 def snap(weights: Array, n: Array) -> Array:
@@ -66,7 +66,7 @@ class View:
         """The first item whose `upto` reaches each weight, or without `inclusive` exceeds it; else the last."""
         if weights.dtype.kind == "f":
             rounded = np.ceil(weights) if inclusive else np.floor(weights)
-            weights = np.minimum(rounded, _MOST_WEIGHT).astype(np.int64)
+            weights = np.minimum(rounded, MOST_WEIGHT).astype(np.int64)
         return self.items.values[self._reaching(rows, weights, inclusive)]
 
     def _reaching(self, rows: Array, weights: Array, inclusive: bool) -> Array:

@@ -100,6 +100,15 @@ def add_python_archive(spark: SparkSession, path: str) -> None:
         spark.sparkContext.addPyFile(path)
 
 
+def count_fields(kind: T.DataType) -> int:
+    """As Spark counts them when it decides whether to compile a stage."""
+    if isinstance(kind, T.StructType):
+        return sum(count_fields(field.dataType) for field in kind)
+    if isinstance(kind, T.MapType):
+        return count_fields(kind.keyType) + count_fields(kind.valueType)
+    return count_fields(kind.elementType) if isinstance(kind, T.ArrayType) else 1
+
+
 def is_collated(kind: T.DataType) -> bool:
     return " collate " in kind.simpleString().lower()
 

@@ -1,4 +1,4 @@
-"""How Spark scores rows. Only the value and a sketch's number go to Python, never a sketch a row.
+"""How Spark scores rows. At most the value and a sketch's number go to Python, never a sketch a row.
 
 Few sketches are collected and broadcast, and the rows stay where they are. Many are shuffled with the rows,
 each standing once in front of its key's rows.
@@ -21,13 +21,12 @@ from sparksketch.grouped.scoring import Scorer
 from sparksketch.items.types import ItemType
 from sparksketch.items.values import as_arrow
 from sparksketch.plans.engine import Key, Partials, RowsToScore, Source
-from sparksketch.spark import compat
+from sparksketch.spark import compat, lookup
 from sparksketch.spark.columns import by_position, cast_keys, common_key_types, positions
-from sparksketch.spark.lookup import lookup
 from sparksketch.spark.packing import PackPartition, pack_table, unpack_table
 from sparksketch.spark.partials import SparkPartials
 from sparksketch.spark.rows import Rows
-from sparksketch.spark.types import field_of, schema_of
+from sparksketch.spark.types import field_of, schema_of, spark_type
 
 _BROADCAST_BYTES = 16 << 20
 
@@ -95,26 +94,36 @@ def _by_broadcast(rows: Rows, table: pa.Table, kinds: list[T.DataType], scorer: 
     with error_context(f"the sketches for {scorer.name!r}"):
         decoded = SketchColumn.decode(sketches)
         scorer.check_against(answers.kept for answers in decoded.answers)
-    looked_up = None if kinds else lookup(rows, decoded, scorer)
-    if looked_up is not None:
-        return looked_up
+    keys, steps = list(map(as_arrow, table.columns[:-1])), scorer.steps(decoded)
+    if steps is not None and lookup.suits_lookup(rows, steps):
+        trees = lookup.SearchTrees.of(steps)
+        if not keys:
+            return trees.look_up(rows, rows.frame, *trees.as_constants(), scorer)
+        frame = _joined(rows, keys, kinds, trees.as_columns())
+        return trees.look_up(rows, frame, rows.column("nodes"), rows.column("scores"), scorer)
     frame, number = rows.frame, F.lit(0 if len(sketches) else -1)
-    if kinds and len(sketches):
-        # Spark matches the keys, by its own rules, to the number of their sketch.
-        numbered = batch_of([*map(as_arrow, table.columns[:-1]), pa.array(np.arange(len(sketches)))])
-        index = pack_table(pa.Table.from_batches([numbered]))
-
-        def emit(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            return (batch for _ in batches for batch in unpack_table(index).to_batches())
-
-        numbers = frame.sparkSession.range(0, 1, 1, 1).mapInArrow(emit, schema_of([*kinds, T.LongType()]))
-        theirs = [rows.name(f"their{i}") for i in range(len(kinds))]
-        numbers = numbers.toDF(*theirs, rows.name("number"))
-        matches = [key.eqNullSafe(F.col(other)) for key, other in zip(cast_keys(rows.keys, kinds), theirs, strict=True)]
-        frame = frame.join(F.broadcast(numbers), matches, "left")
+    if keys and len(sketches):
+        frame = _joined(rows, keys, kinds, {"number": pa.array(np.arange(len(sketches)))})
         number = F.coalesce(rows.column("number"), F.lit(-1))
     udf = _udf(partial(scorer.from_table, sketches), scorer)
     return frame.withColumn(rows.name("score"), udf(number, _sendable(rows.value, scorer.dtype)))
+
+
+def _joined(rows: Rows, keys: list[pa.Array], kinds: list[T.DataType], working: dict[str, pa.Array]) -> DataFrame:
+    """The rows with their key's entry in some working columns. Spark matches the keys, by its own rules."""
+    packed = pack_table(pa.Table.from_batches([batch_of([*keys, *working.values()])]))
+
+    def emit(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return (batch for _ in batches for batch in unpack_table(packed).to_batches())
+
+    schema = schema_of([*kinds, *(spark_type(column.type) for column in working.values())])
+    theirs = [rows.name(f"their{i}") for i in range(len(kinds))]
+    entries = rows.frame.sparkSession.range(0, 1, 1, 1).mapInArrow(emit, schema).toDF(*theirs, *map(rows.name, working))
+    matches = [
+        ours.eqNullSafe(F.col(name)) if values.null_count else ours == F.col(name)  # the second joins twice as fast
+        for ours, name, values in zip(cast_keys(rows.keys, kinds), theirs, keys, strict=True)
+    ]
+    return rows.frame.join(F.broadcast(entries), matches, "left")
 
 
 def _by_shuffle(rows: Rows, sketches: DataFrame, kinds: list[T.DataType], scorer: Scorer) -> DataFrame:

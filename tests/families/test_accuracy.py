@@ -4,6 +4,8 @@ Our side is seeded. DataSketches cannot be, so each comparison averages enough o
 more than four standard errors.
 """
 
+from functools import reduce
+
 import numpy as np
 import pytest
 from helpers import make, true_rank
@@ -16,12 +18,12 @@ N = 2**20
 every_pattern = pytest.mark.parametrize("pattern", PATTERNS)
 
 
-def fed(template, values, batches=1, parts=1):
+def fed(template, values, batches=1, parts=1, one_by_one=False):
     pieces = [template.copy() for _ in range(parts)]
     for piece, part in zip(pieces, np.array_split(values, parts), strict=True):
         for batch in np.array_split(part, batches):
             piece.update(batch)
-    return pieces[0].merge(*pieces[1:])
+    return reduce(ss.Sketch.merge, pieces) if one_by_one else pieces[0].merge(*pieces[1:])
 
 
 def test_the_streams_are_the_published_ones():
@@ -51,32 +53,43 @@ def test_kll_has_half_the_error_of_datasketches(n, parts):
     assert worst[0] <= worst[1] / 2
 
 
+@pytest.mark.parametrize("feeding", [{"batches": 365}, {"parts": 365, "one_by_one": True}], ids=str)
+def test_kll_keeps_its_accuracy_over_a_year_of_calls(feeding):
+    """DataSketches' worst error is 0.7% for both ways, in benchmarks/feeding.py."""
+    worst = []
+    for n in range(300_000, 600_001, 60_000):
+        values, points = np.random.default_rng(n).permutation(n), np.arange(0, n, 50)
+        worst.append(np.abs(fed(ss.KllSketch(), values, **feeding).rank(points) - (points + 1) / n).max())
+    assert np.mean(worst) < 0.4 * 0.007
+
+
 @every_pattern
 def test_req_on_adversarial_streams(pattern):
     values = stream(pattern, N)
     points = np.sort(values)[np.linspace(0, N - 1, 102).astype(int)[1:-1]]
     truth = true_rank(values, points, side="left")
-    for trials, feeding in ((1, {"batches": N // 1000}), (2, {"parts": 64}), (12, {})):
+    squares = []
+    for trials, feeding in ((6, {"batches": N // 1000}), (2, {"parts": 64}), (12, {})):
         sketches = [fed(ss.ReqSketch(50, seed=seed), values, **feeding) for seed in range(trials)]
         ranks = np.array([sketch.rank(points, "exclusive") for sketch in sketches])
         lower, upper = sketches[0].rank_bounds(truth, 3)
         assert np.mean((ranks < lower) | (ranks > upper)) <= 0.01
         assert all(s.num_retained <= 6903 and len(s.to_bytes()) <= 28_144 for s in sketches)
+        squares.append(np.square(ranks - truth).mean())
     theirs = []
     for _ in range(12):
         peer = ds.req_floats_sketch(50, True)
         peer.update(values)
         theirs.append(peer.get_cdf(points, False)[:-1])
-    assert np.square(ranks - truth).mean() <= np.square(theirs - truth).mean()
+    assert max(squares) <= np.square(theirs - truth).mean()
 
 
 @every_pattern
-@pytest.mark.parametrize("feeding", [{}, {"parts": 64}, {"batches": 64}], ids=str)
+@pytest.mark.parametrize("feeding", [{}, {"parts": 64}, {"batches": 64}, {"parts": 365, "one_by_one": True}], ids=str)
 def test_hdigest_on_adversarial_streams(pattern, feeding):
     values, ranks = stream(pattern, N).astype(float) ** 2, np.linspace(0, 1, 1001)
     digest = fed(ss.HDigest(64), values, **feeding)
-    limit = 0.04 if "batches" in feeding else 0.02
-    assert digest.num_retained <= 64 and np.abs(true_rank(values, digest.quantile(ranks)) - ranks).max() < limit
+    assert digest.num_retained <= 64 and np.abs(true_rank(values, digest.quantile(ranks)) - ranks).max() < 0.02
 
 
 @pytest.mark.parametrize("parts", [1, 16])

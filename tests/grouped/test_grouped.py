@@ -14,6 +14,7 @@ from sparksketch.grouped import keys
 from sparksketch.grouped.buffer import Buffer, lanes_for
 from sparksketch.grouped.build import Builder
 from sparksketch.grouped.column import SketchColumn, batch_of
+from sparksketch.grouped.finishes import Encode
 from sparksketch.grouped.merge import Merger
 from sparksketch.items.types import item_type
 from sparksketch.items.values import as_arrow, clean
@@ -230,7 +231,7 @@ def test_the_builder_loses_no_row_in_lanes_over_many_flushes(distinct, hot_share
 
 
 def test_wide_rows_and_small_budgets_have_fewer_lanes():
-    cases = [(160 << 20, 2), (20 << 20, 2), (160 << 20, 200), (160 << 20, 1000), (1024, 2), (4 << 30, 2)]
+    cases = [(160 << 20, 2), (20 << 20, 2), (20 << 20, 15), (160 << 20, 16), (1024, 2), (4 << 30, 2)]
     assert [lanes_for(memory, columns, 2 << 20) for memory, columns in cases] == [61, 11, 3, 1, 1, 251]
 
 
@@ -282,3 +283,39 @@ def test_memory_follows_the_data_not_k():
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert size < 20_000 * 120 and peak < 25e6
+
+
+@pytest.mark.parametrize("kind", ["kll", "req", "tdigest"])
+@pytest.mark.parametrize("width", [3, 20])
+def test_bundled_columns_give_the_bytes_of_each_column_alone(kind, width):
+    key, values, _ = grouped_data(0, sizes=(0, 1, 5, 128, 129, 450, 3000))
+    whole = (np.nan_to_num(values) * 100).astype(int)
+    columns = [pa.array(values + i if i % 3 else whole + i, mask=whole % 7 == i) for i in range(width)]
+    names, dtypes = [f"v{i}" for i in range(width)], [item_type(column.type) for column in columns]
+    built = list(Builder(make(kind).spec, 1, names, None, 1 << 30, bare=True).run([batch_of([key, *columns])]))
+    merger = Merger(1, names, 1 << 30, [make(kind).spec.for_values(dtype) for dtype in dtypes])
+    (merged,) = merger.run(pa.Table.from_batches(built * 2).sort_by("c0").to_batches())
+    _, *found = Encode([None] * width)(merged)
+    for column, dtype, sketches in zip(columns, dtypes, found, strict=True):
+        _, alone = through_bare(make(kind), dtype, [batch_of([key, column])] * 2)
+        assert sketches.to_pylist() == list(alone.values())
+
+
+def test_wide_rows_lose_nothing_over_many_flushes():
+    random = np.random.default_rng(0)
+    key, columns = random.integers(0, 9, 30_000), list(random.random((20, 30_000)))
+    names = [f"v{i}" for i in range(20)]
+    built = pa.Table.from_batches(
+        Builder(make("kll").spec, 1, names, None, 1 << 21).run(rebatched([key, *columns], 999))
+    )
+    found = built["c0"].to_numpy()
+    for values, sketches in zip(columns, built.columns[1:], strict=True):
+        ((_, _, bank),) = SketchColumn.decode(sketches.combine_chunks()).shelves
+        assert np.array_equal(np.bincount(found, bank.n), np.bincount(key))
+        assert [bank.high[found == k].max() for k in range(9)] == [values[key == k].max() for k in range(9)]
+
+
+def test_an_error_in_a_bundle_names_its_column():
+    sound = make("kll", [1.0]).to_bytes()
+    with pytest.raises(ss.FormatError, match="column 'b'"):
+        list(Merger(0, ["a", "b", "c"], 1 << 30).run([batch_of([[sound], [sound[:-1]], [sound]])]))

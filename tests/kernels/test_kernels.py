@@ -5,7 +5,10 @@ import pytest
 from helpers import lists, true_rank
 
 from sparksketch.kernels import binning, thinning
+from sparksketch.kernels.arrays import gather
+from sparksketch.kernels.curves import add_curves
 from sparksketch.kernels.ragged import Ragged
+from sparksketch.kernels.views import Curve
 
 
 def random_rows(seed, dtype):
@@ -67,3 +70,31 @@ def test_bins_have_exact_counts_and_means(draw):
     starts = np.cumsum(weights[order]) - weights[order]
     assert weights.sum() == len(values) > 5 * len(means)
     assert np.allclose(np.add.reduceat(np.sort(values), starts) / weights[order], means[order], rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("longest", [3, 900])
+def test_gathering_and_joining(longest):
+    random = np.random.default_rng(0)
+    values, starts, counts = random.random(9000), random.integers(0, 4000, 40), random.integers(1, longest, 40)
+    for steps in (1, 2, random.integers(1, 5, 40)):
+        each = zip(starts, counts, np.broadcast_to(steps, 40), strict=True)
+        expected = [x for start, count, step in each for x in values[start::step][:count]]
+        assert gather(values, starts, counts, steps).tolist() == expected
+    parts = [Ragged(random.random(lengths.sum()), lengths) for lengths in random.integers(0, longest, (3, 40))]
+    assert lists(Ragged.join_all(parts)) == [a + b + c for a, b, c in zip(*map(lists, parts), strict=True)]
+    ends = random.integers(0, parts[0].counts + 1)
+    expected = [row[: end // 2] + row[end:] for row, end in zip(lists(parts[0]), ends, strict=True)]
+    assert lists(parts[0].without(ends // 2, ends)) == expected
+
+
+def test_a_sum_of_curves_is_the_sum_at_every_value():
+    random, sizes, curves = np.random.default_rng(0), np.array([1, 2, 7]), []
+    for _ in range(sizes.sum()):
+        points = np.unique(random.integers(0, 30, random.integers(1, 12))).astype(float)
+        weights = np.append(0, random.random(2 * len(points) - 1).cumsum())
+        curves.append(Curve(Ragged.one(points), weights[1::2], weights[::2]))
+    sums, at = add_curves(Curve.stack(curves), sizes), np.arange(-1, 31, 0.25)
+    for row, some in enumerate(np.split(np.array(curves), sizes.cumsum()[:-1])):
+        for inclusive in (False, True):
+            expected = sum(curve.weight(np.zeros(len(at), int), at, inclusive=inclusive) for curve in some)
+            assert sums.weight(np.full(len(at), row), at, inclusive=inclusive) == pytest.approx(expected)

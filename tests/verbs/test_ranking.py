@@ -104,3 +104,20 @@ def test_one_sketch_is_looked_up_in_the_jvm_with_the_same_answers(spark, dtype):
     below = sketch.rank(values, "exclusive", natural=True)
     expected = [sketch.rank(values), below / sketch.n, np.minimum(np.floor(below * 7 / sketch.n) + 1, 7)]
     np.testing.assert_array_equal(found.T, expected)
+
+
+@pytest.mark.parametrize("criterion", ["inclusive", "exclusive"])
+def test_sketches_of_keys_are_looked_up_in_the_jvm_unless_it_would_copy_them(spark, settings, criterion):
+    random = np.random.default_rng(0)
+    sketches = {k: make("kll", random.integers(0, 99, n) / 2, dtype="double") for k, n in enumerate((0, 1, 8, 5000))}
+    sketches[None] = make("kll", [-np.inf, 7, np.inf])
+    values = [*np.arange(-1, 51, 0.25).tolist(), -np.inf, np.inf]
+    data = spark.createDataFrame([(k, v) for k in [*sketches, 9] for v in values], "k int, v double")
+    for against in (sketches, {k: sketch for k, sketch in sketches.items() if k is not None}):
+        filled = {k: sketch for k, sketch in against.items() if sketch.n}
+        expected = [(k, v, filled[k].rank(v, criterion) if k in filled else None) for k, v in rows(data)]
+        ranked = ss.with_rank(data, "v", "k", against, criterion=criterion)
+        assert "EvalPython" not in plan(ranked) and rows(ranked) == expected
+    settings({"spark.sql.codegen.maxFields": "5"})
+    ranked = ss.with_rank(data, "v", "k", against, criterion=criterion)
+    assert "EvalPython" in plan(ranked) and rows(ranked) == expected
