@@ -43,7 +43,8 @@ class CleanColumn:
     def items(self, rows: Array | slice, sizes: Array) -> tuple[Ragged, Array | None]:
         """The items among the first sizes[0] of `rows`, the next sizes[1], and so on; and their weights."""
         present, weights = (None if array is None else array[rows] for array in (self._present, self._weights))
-        items = self._items[rows] if isinstance(rows, slice) else self._items.take(rows, mode="clip")  # is unchecked
+        # The rows are in range; `clip` only spares NumPy its slower check of that.
+        items = self._items[rows] if isinstance(rows, slice) else self._items.take(rows, mode="clip")
         items, weights, mask = drop_uncounted(items, present, weights)
         return Ragged(items, sizes.copy() if mask is None else Ragged(mask, sizes).sums()), weights
 
@@ -112,10 +113,12 @@ class Builder:
 
     def _hold(self, lane: int) -> Iterator[pa.RecordBatch]:
         """Sketch a lane's rows; and give out its sketches if there is no room for them."""
-        earlier, fresh = self._held[lane], (yield from self._sketched(slice(lane, lane + 1)))
+        earlier = self._held[lane]
+        fresh = yield from self._sketched(slice(lane, lane + 1))
         held, half = [*earlier, *fresh], self._memory // 2
         self._held_bytes[lane] += sum(some.nbytes for some in fresh)
-        if self._held_bytes.sum() > half and self._held_bytes[lane] > (share := half // len(self._held)):
+        share = half // len(self._held)
+        if self._held_bytes.sum() > half and self._held_bytes[lane] > share:
             if earlier:
                 held = self._merged(held)
                 self._held_bytes[lane] = sum(some.nbytes for some in held)

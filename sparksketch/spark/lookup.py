@@ -20,7 +20,7 @@ from sparksketch.spark.rows import Rows
 
 _MOST_ITEMS = 1 << 15  # of one sketch; without keys they stand in the query plan
 _MOST_ITEMS_IN_ALL = 1 << 21  # with every table as long as the longest
-_OWN_FIELDS = 8  # beside two for each key
+_OWN_FIELDS = 8  # working columns that are yet to be added, beside two for each key
 
 
 def suits_lookup(rows: Rows, steps: Steps) -> bool:

@@ -41,7 +41,7 @@ def with_rank(
     """
     rows = _rows_to_score(df, column, by, name)
     scorer = _scorer(rows, check_criterion(criterion), None)
-    return rows.scored(_sketches(df, rows, column, by, against, using, weight), scorer, broadcast)
+    return _scored(rows, _sketches(df, rows, column, by, against, using, weight), scorer, broadcast)
 
 
 def with_bucket(
@@ -63,7 +63,7 @@ def with_bucket(
     buckets = whole_number("buckets", buckets, 1, 2**31 - 1)
     rows = _rows_to_score(df, column, by, name)
     scorer = _scorer(rows, "exclusive", buckets)
-    return rows.scored(_sketches(df, rows, column, by, against, using, weight), scorer, broadcast)
+    return _scored(rows, _sketches(df, rows, column, by, against, using, weight), scorer, broadcast)
 
 
 def _rows_to_score(df: DataFrame, column: ColumnLike, by: Columns, name: str) -> RowsToScore[DataFrame]:
@@ -99,9 +99,12 @@ def _sketches(
         else:
             source = source_of(against)
         selection = select(source, keys, [_column_to_rank_in(source, name, keys)], weight)
-    plan = Aggregation.of_either(selection.inputs, using, Tuning())
-    _scorer(rows, "inclusive", None).check_against(plan.answer_types)
-    return selection.partials(plan)
+    return selection.partials(Aggregation.of_either(selection.inputs, using, Tuning()))
+
+
+def _scored(rows: RowsToScore[R], partials: Partials[R], scorer: Scorer, broadcast: bool | None) -> R:
+    scorer.check_against(partials.plan.answer_types)
+    return rows.scored(partials, scorer, broadcast)
 
 
 def _stored_by_key(against: Sketch | Mapping[K, Sketch], keys: int) -> list[tuple[Key, bytes]]:
