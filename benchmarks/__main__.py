@@ -20,6 +20,7 @@ SECTIONS = {
     "wide": variations.hundred_columns,
     "ranks": variations.ranks,
     "memory": memory.run,
+    "wide-memory": memory.wide,
 }
 
 

@@ -26,6 +26,13 @@ def skewed(random: np.random.Generator, rows: int) -> dict[str, Any]:
     }
 
 
+WIDE = [f"v{i}" for i in range(20)]
+
+
+def wide_and_sparse(random: np.random.Generator, rows: int) -> dict[str, Any]:
+    return {"many": random.integers(0, 200_000, rows), **{name: random.lognormal(size=rows) for name in WIDE}}
+
+
 def _workers(parent: int) -> list[Path]:
     """The /proc folders of the PySpark workers that descend from a process."""
     found = []
@@ -72,3 +79,16 @@ def run(bench: Bench) -> None:
         )
     sizes = [f"{bench.rows * scale / 1e6:g}M rows" for scale in (1, 10)]
     table("Scale", ["", *(f"{s}, s" for s in sizes), "Growth", *(f"{s}, peak MiB" for s in sizes)], rows)
+
+
+def wide(bench: Bench) -> None:
+    """The most memory goes to wide rows in groups too small to shrink."""
+    count, rows = bench.rows // 5, []
+    path = bench.files(wide_and_sparse, rows=count)
+    for title, source in (("`scan_parquet`", ss.scan_parquet), ("a DataFrame", lambda spark, p: spark.read.parquet(p))):
+        bench.stop()
+        n = ss.build(source(bench.spark, path), WIDE, "many").agg(F.sum(SF.sketch_n("v19_sketch"))).first()[0]
+        if n != count:
+            raise AssertionError(f"n is {n}")
+        rows.append([title, f"{_peak_mib():.0f}"])
+    table(f"{len(WIDE)} columns, 200,000 groups, {count:,} rows", ["From", "Peak MiB"], rows)
