@@ -58,8 +58,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return no_data(f"there are no sketches in {args.table}")
     if not table.has_all(args.days) and not args.allow_missing:
         return no_data("add the missing days, or give --allow-missing")
-    columns = args.columns and [name + SUFFIX for name in args.columns]
-    report = ss.describe(table.between(args.days, args.where), columns, args.by, ranks=args.ranks).cache()
+    stored = table.between(args.days, args.where)
+    every_sketch = [name for name, kind in stored.dtypes if kind == "binary" and name.endswith(SUFFIX)]
+    columns = [name + SUFFIX for name in args.columns] if args.columns else every_sketch
+    report = ss.describe(stored, columns, args.by, ranks=args.ranks).cache()
     try:
         if report.where(F.col("count") > 0).isEmpty():
             return no_data("those days hold no values" + " for those keys" * bool(args.where))

@@ -350,4 +350,4 @@ def test_the_comparisons_with_datasketches(spark, tmp_path, capsys):
     assert code == 0, output
     cells = next(line for line in output.splitlines() if "| 65,536" in line).split("|")[3:6]
     theirs, together, apart = (float(cell.split("%")[0]) for cell in cells)
-    assert 0 < together < min(theirs, apart) and max(theirs, apart) < 1.33
+    assert 0 < together == apart < theirs < 1.33  # so few parts wait, and are merged in one step
