@@ -11,6 +11,7 @@ from pyspark import TaskContext
 from pyspark.sql import functions as F
 
 import sparksketch as ss
+from sparksketch.cli import transfer
 
 KEYS, ROWS_A_KEY, REDUCERS = 20, 3000, 4
 
@@ -106,7 +107,7 @@ def test_every_shuffle_goes_by_keys_and_task_numbers_alone(spark, old_spark, set
     """With one key, c0 is the key and c1 the task's number; on the right of `compare`, c2 is the key."""
     settings({"spark.sql.autoBroadcastJoinThreshold": "-1"})
     data = spark.range(0, 100, 1, 2).selectExpr("id % 3 AS k", "id AS v", "timestamp_seconds(id) AS t")
-    stored = spark.createDataFrame([(0, ss.KllSketch().update([1]).to_bytes())], "k long, v_sketch binary")
+    stored = data.select("k", F.lit(ss.KllSketch().update([1]).to_bytes()).alias("v_sketch"))
     for verb, source, column in ((ss.build, data, "v"), (ss.merge, stored, "v_sketch")):
         assert shuffled_by(verb(source, column, "k", tree=False)) == [("c0",)]
         assert shuffled_by(verb(source, column, tree=False)) == [()]
@@ -120,3 +121,11 @@ def test_every_shuffle_goes_by_keys_and_task_numbers_alone(spark, old_spark, set
     by_shuffle = shuffled_by(ss.with_rank(data, "v", "k", broadcast=False))
     assert by_shuffle == [("c0",), ("sparksketch_key",), ("sparksketch_their_key",)]
     assert shuffled_by(ss.build(data, "v", ["k", F.session_window("t", "1 second")])) == [("c0",), ("c0", "c1")]
+
+
+def test_the_command_line_streams_results_by_task_number(spark, old_spark, monkeypatch):
+    data, plans = spark.range(0, 100, 1, 3), []
+    iterate = type(data).toLocalIterator
+    monkeypatch.setattr(type(data), "toLocalIterator", lambda frame: plans.append(plan(frame)) or iterate(frame))
+    assert sum(map(len, transfer.stream(data))) == 100
+    assert "SPARK_PARTITION_ID()" in plans[0] and "RoundRobin" not in plans[0]
