@@ -79,7 +79,7 @@ class Buffer:
     def _copies(self, columns: int) -> float:
         """Of a lane, while it is worked on."""
         if columns >= _WIDE:  # few columns are copied at a time, but the results of all are held
-            return 0.75
+            return 1.5
         return 2 if self._keys else 1  # its columns are joined, and with keys then put in order
 
     def _wait(self, batch: pa.RecordBatch, costs: Array, cost: int) -> None:
