@@ -13,6 +13,7 @@ from sparksketch.kernels.ragged import Ragged
 
 SKETCH_OVERHEAD = 64  # bytes of the fields below that have one number a sketch
 STRING_OVERHEAD = 56  # bytes that a Python string takes beside its text
+OWN_K = "own_k"  # in `extra`: for a roomy sketch, the k that it returns to in its next merge
 _PER_SKETCH = ("k", "n", "total", "exact", "low", "high")
 
 
@@ -40,6 +41,14 @@ class Bank:
     def weight(self) -> Array:
         """Total weight in the caller's terms, as doubles."""
         return np.where(self.total > 0, self.total, self.n)
+
+    @property
+    def is_roomy(self) -> Array:
+        return self.extra[OWN_K][:, 0] > 0 if OWN_K in self.extra else np.zeros(len(self), bool)
+
+    @property
+    def own_k(self) -> Array:
+        return np.where(self.is_roomy, self.extra[OWN_K][:, 0], self.k) if OWN_K in self.extra else self.k
 
     @property
     def retained(self) -> Array:

@@ -21,6 +21,7 @@ from sparksketch.kernels.ragged import Ragged
 class Classic(LeveledFamily):
     code = classic.FAMILY
     title = "classic"
+    largest_k = classic.MAX_K
 
     def shrink(self, levels: Levels, head: Bank, parts: Parts) -> dict[str, Array]:
         """Bring each level to the size that k and n dictate, like the carries of a binary addition.

@@ -65,7 +65,7 @@ def pooled(values: Ragged, weights: Array, sizes: Array, shifts: Array) -> tuple
     together, runs = values.pool(sizes), Ragged(values.counts > 0, sizes).sums()
     # The order of equal values never shows. A stable sort merges a few runs faster.
     order = together.argsort(runs > 1, stable=bool(runs.max() <= _FEW_RUNS))
-    return together.like(together.values[order]), weights[order], order
+    return together.like(together.values.take(order, mode="clip")), weights.take(order, mode="clip"), order
 
 
 def spelled_out(values: Ragged, weights: Array, rows: Array) -> tuple[Ragged, Array]:

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from sparksketch.bank import Bank
+from sparksketch.bank import OWN_K, Bank
 from sparksketch.errors import MergeError, SketchError
 from sparksketch.formats.cursors import Cursors
 from sparksketch.items.types import DOUBLE, UNTYPED, ItemType
@@ -48,6 +48,7 @@ class Family(ABC):
 
     code: ClassVar[int]  # in the envelope; DataSketches' own number where it has the family
     title: ClassVar[str]
+    largest_k: ClassVar[int]
     interpolates: ClassVar[bool] = False
 
     def __str__(self) -> str:
@@ -126,23 +127,34 @@ class Family(ABC):
     def fit(self, drafts: Bank, seed: int) -> Bank:
         return self.compact(drafts, Parts.singly(drafts), seed)
 
-    def merge(self, parts: Bank, sizes: Array) -> Bank:
-        """Merge the first sizes[0] parts, then the next sizes[1], and so on. No size is 0."""
-        if len(sizes) == len(parts):
+    def grown(self, k: Array, room: Array | int) -> Array:
+        """The k of sketches with `room` times the items, as far as the format allows."""
+        return np.minimum(k * room, self.largest_k)
+
+    def merge(self, parts: Bank, sizes: Array, room: Array | None = None) -> Bank:
+        """Merge the first sizes[0] parts, then the next sizes[1], and so on. No size is 0.
+
+        Where a group's `room` is above 1 its merge is roomy. A roomy part counts with its own k.
+        """
+        has_roomy = OWN_K in parts.extra
+        if len(sizes) == len(parts) and not has_roomy:
             return parts
         filled = Ragged(parts.n > 0, sizes)
         several = filled.sums() > 1
+        if has_roomy:
+            several |= filled.like(parts.is_roomy).reduce(np.logical_or)
         if all_of(several):
-            return self.combine(parts, sizes)
+            return self.combine(parts, sizes, room=room)
         # A lone sketch comes through untouched. Among empty ones, the smallest k is the one.
         preference = np.lexsort((parts.k, ~filled.values, filled.owners()))
         lone = parts.take(preference[filled.starts[~several]])
         if not any_of(several):
             return lone
-        merged = self.combine(parts.take(np.flatnonzero(filled.spread(several))), sizes[several])
+        their_parts = parts.take(np.flatnonzero(filled.spread(several)))
+        merged = self.combine(their_parts, sizes[several], room=None if room is None else room[several])
         return Bank.stack([lone, merged]).take(several.argsort(kind="stable").argsort())
 
-    def combine(self, parts: Bank, sizes: Array, seed: int = 0) -> Bank:
+    def combine(self, parts: Bank, sizes: Array, seed: int = 0, room: Array | None = None) -> Bank:
         """Merge groups of sketches or drafts, where each group holds an item. A merge has no seed of its own."""
         groups = Ragged(parts.n > 0, sizes)
         filled = groups if all_of(groups.values) else groups.filter(groups.values)
@@ -157,15 +169,19 @@ class Family(ABC):
             # Sorted, so that the order of the parts does not change the rounding.
             total = add_totals(groups.like(parts.weight).sorted().only(fractional))
             shifts = np.where(groups.values, unit_exponent(parts.total) - groups.spread(unit_exponent(total)), 0)
+        k = over_filled(parts.own_k, np.minimum)
         head = replace(
-            self.empty(parts.dtype, over_filled(parts.k, np.minimum)),
+            self.empty(parts.dtype, k if room is None else self.grown(k, room)),
             n=add_counts(counts),
             total=total,
             exact=over_filled(parts.exact, np.logical_and),
             low=over_filled(parts.low, np.minimum),
             high=over_filled(parts.high, np.maximum),
         )
-        return self.compact(head, Parts(parts, sizes, shifts), seed)
+        merged = self.compact(head, Parts(parts, sizes, shifts), seed)
+        if room is None:
+            return merged
+        return replace(merged, extra=merged.extra | {OWN_K: np.where(head.k > k, k, 0)[:, None]})
 
 
 def with_extremes_of(head: Bank, items: Ragged, *, is_sorted: bool) -> Bank:

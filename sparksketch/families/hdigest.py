@@ -80,10 +80,17 @@ def _made_to_rise(ranks: Ragged, n: Array) -> Array:
 class HDigestFamily(DigestFamily):
     code = hdigest.FAMILY
     title = "h-digest"
+    largest_k = hdigest.MAX_SIZE
     targets: hdigest.Targets
 
     def __str__(self) -> str:
         return f"h-digest (targets={self.targets!r})"
+
+    def grown(self, k: Array, room: Array | int) -> Array:
+        """Targets on a curve are subdivided, so that the old ones stay among them. Given ones cannot be."""
+        if not isinstance(self.targets, str):
+            return k
+        return (k - 1) * np.minimum(room, (self.largest_k - 1) // (k - 1)) + 1
 
     def probabilities(self, sizes: Array) -> Ragged:
         if not isinstance(self.targets, str):

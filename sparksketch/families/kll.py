@@ -20,6 +20,7 @@ from sparksketch.kernels.ragged import Ragged
 class Kll(LeveledFamily):
     code = kll.FAMILY
     title = "KLL"
+    largest_k = kll.MAX_K
 
     def shrink(self, levels: Levels, head: Bank, parts: Parts) -> dict[str, Array]:
         """Halve the levels that are due, so that each chain of halvings keeps the middle item of every stride.
@@ -35,7 +36,7 @@ class Kll(LeveledFamily):
         if "k_lost" not in parts.bank.extra:
             return {}
         smallest = Ragged(kll.min_k(parts.bank), parts.sizes).filter(parts.bank.n > 0).reduce(np.minimum)
-        return {"k_lost": (head.k - smallest)[:, None]}
+        return {"k_lost": np.maximum(head.k - smallest, 0)[:, None]}
 
     def rank_error(self, bank: Bank, rows: Array, ranks: Array, num_std: float | Array) -> Array:
         # DataSketches' fit to the 99th percentile of the worst error over all ranks stands for 2 deviations.

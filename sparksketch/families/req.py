@@ -57,6 +57,7 @@ def _geometry(k: Array, n: Array) -> tuple[Array, Array]:
 class Req(LeveledFamily):
     code = req.FAMILY
     title = "REQ"
+    largest_k = req.MAX_K
     high_ranks: bool
 
     def __str__(self) -> str:

@@ -132,6 +132,7 @@ def _with_atoms_split(means: Ragged, weights: Array, atoms: Array) -> tuple[Ragg
 class TDigestFamily(DigestFamily):
     code = tdigest.FAMILY
     title = "t-digest"
+    largest_k = tdigest.MAX_K
 
     def intake(self, head: Bank, items: Ragged, counts: Ragged | None, seed: int) -> Bank:
         long = np.flatnonzero(items.counts >= np.maximum(binning.LONG, 64 * head.k)) if counts is None else ()

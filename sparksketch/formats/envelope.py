@@ -28,6 +28,7 @@ LAYOUT = np.dtype(
         ("total", "<f8"),
     ]
 )
+TYPE_BYTE = 4  # its place; 0 there means no item type
 KIND_BYTES = 7  # those up to the flags, which are the same for all sketches of one family and item type
 FACTS = np.dtype([("flags", "u1"), ("total", "<f8")])
 _EXACT = 0x01

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparksketch.bank import SKETCH_OVERHEAD
+from sparksketch.bank import SKETCH_OVERHEAD, Bank
 from sparksketch.errors import SketchError
 from sparksketch.families import storage
 from sparksketch.families.answers import Answers
-from sparksketch.families.family import Shelf, common_type
+from sparksketch.families.family import Family, Shelf, common_type
 from sparksketch.formats import wire
 from sparksketch.items.types import UNTYPED, ItemType
 from sparksketch.items.values import valid_mask
@@ -23,6 +24,8 @@ from sparksketch.kernels.ragged import Ragged
 
 # Work on this many bytes at a time stays in the processor's cache, and its temporaries stay small.
 SLAB_BYTES = 2 << 20
+_ROW_OVERHEAD = 128  # bytes that a decoded sketch takes beside its items
+MergeRule: TypeAlias = Callable[[Family, Bank, Array], Bank]
 TEXT = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
@@ -32,6 +35,11 @@ def byte_lengths(array: pa.Array | pa.ChunkedArray) -> Array:
     if array.type not in TEXT:
         raise SketchError(f"sketches are binary, not {array.type}")
     return pc.binary_length(array).fill_null(0).to_numpy().astype(np.int64)
+
+
+def sketch_costs(columns: Sequence[pa.Array | pa.ChunkedArray]) -> Array:
+    """About the bytes that each row of some sketch columns takes once it is decoded."""
+    return np.sum([byte_lengths(column) + _ROW_OVERHEAD for column in columns], axis=0)
 
 
 def slabs_of_sketches(sketches: pa.Array) -> Iterator[slice]:
@@ -95,7 +103,18 @@ class SketchColumn:
         pieces = [(rows, wire.to_arrow(storage.encode(family, bank))) for rows, family, bank in self.shelves]
         return scatter(pieces, self.length, pa.binary())
 
-    def merge(self, sizes: Array) -> SketchColumn:
+    def take(self, rows: Array) -> SketchColumn:
+        """Some rows, in any order and as often as they are named."""
+        shelves = []
+        for shelf in self.shelves:
+            places = np.full(self.length, -1)
+            places[shelf.rows] = np.arange(len(shelf.rows))
+            taken = np.flatnonzero(places[rows] >= 0)
+            if len(taken):
+                shelves.append(Shelf(taken, shelf.family, shelf.bank.take(places[rows[taken]])))
+        return SketchColumn(len(rows), shelves)
+
+    def merge(self, sizes: Array, rule: MergeRule = Family.merge) -> SketchColumn:
         """Merge the first sizes[0] rows, then the next sizes[1], and so on. NULLs alone give NULL."""
         owners = np.arange(len(sizes)).repeat(sizes)
         claimed_by, merged = np.full(len(sizes), -1), []
@@ -112,7 +131,7 @@ class SketchColumn:
             if len(groups):
                 claimed_by[groups] = index
                 opens = np.flatnonzero(Ragged.one(groups).changes())
-                merged.append(Shelf(groups[opens], family, family.merge(bank, np.diff(opens, append=len(groups)))))
+                merged.append(Shelf(groups[opens], family, rule(family, bank, np.diff(opens, append=len(groups)))))
         return SketchColumn(len(sizes), merged)
 
     @cached_property

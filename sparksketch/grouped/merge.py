@@ -9,15 +9,16 @@ import numpy as np
 import pyarrow as pa
 
 from sparksketch.families.spec import Spec
-from sparksketch.grouped.bare import merge_with_bare
+from sparksketch.grouped import roomy
+from sparksketch.grouped.bare import decode_with_bare
 from sparksketch.grouped.bundles import bundles, work_on
-from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, byte_lengths, split_evenly
+from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, sketch_costs, split_evenly
 from sparksketch.grouped.keys import normalized, run_sizes
 from sparksketch.items.values import as_arrow
 from sparksketch.kernels.arrays import Array, offsets_of, slabs
 from sparksketch.kernels.ragged import Ragged
 
-_ROW_OVERHEAD = 128  # bytes that a decoded sketch takes beside its items
+_ROOM_TO_FOLD = roomy.Room(roomy.ROOM_TO_STORE)
 
 
 class Merged(NamedTuple):
@@ -34,9 +35,12 @@ class Merger:
     result does not depend on batches or on neighbouring groups.
     """
 
-    def __init__(self, keys: int, names: Sequence[str], memory: int, specs: Sequence[Spec] = ()) -> None:
+    def __init__(
+        self, keys: int, names: Sequence[str], memory: int, specs: Sequence[Spec] = (), room: roomy.Room = roomy.NO_ROOM
+    ) -> None:
         """`specs` has an entry for each column if small groups may come as bare items."""
         self._keys, self._names, self._piece = keys, names, memory // 8
+        self._room = room
         self._specs: Sequence[Spec | None] = specs or [None] * len(names)
 
     def run(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Merged]:
@@ -56,7 +60,7 @@ class Merger:
             yield from self._groups(table, run_sizes(table.columns[: self._keys], table.num_rows))
 
     def _costs(self, table: pa.Table) -> Array:
-        return np.sum([byte_lengths(column) + _ROW_OVERHEAD for column in table.columns[self._keys :]], axis=0)
+        return sketch_costs(table.columns[self._keys :])
 
     def _groups(self, table: pa.Table, sizes: Array) -> Iterator[Merged]:
         offsets, slab = offsets_of(sizes), min(self._piece, SLAB_BYTES * min(len(self._names), 8))
@@ -66,15 +70,16 @@ class Merger:
                 rows = self._folded(rows)
                 counts = np.array([rows.num_rows])
             keys = [normalized(key.take(offsets_of(counts)[:-1])) for key in rows.columns[: self._keys]]
-            yield Merged(keys, self._merge(rows, counts))
+            yield Merged(keys, self._merge(rows, counts, self._room))
 
-    def _merge(self, rows: pa.Table, sizes: Array) -> SketchColumn:
+    def _merge(self, rows: pa.Table, sizes: Array, room: roomy.Room) -> SketchColumn:
         columns = rows.columns[self._keys :]
 
         def merge(bundle: list[int]) -> SketchColumn:
             array = as_arrow(pa.chunked_array([chunk for i in bundle for chunk in columns[i].chunks]))
             spec, counts = self._specs[bundle[0]], np.tile(sizes, len(bundle))
-            return SketchColumn.decode(array).merge(counts) if spec is None else merge_with_bare(spec, array, counts)
+            column = roomy.decode(array) if spec is None else decode_with_bare(spec, array, counts)
+            return column.merge(counts, room.merge)
 
         if len(columns) == 1:
             return work_on([0], self._names, merge)
@@ -91,7 +96,7 @@ class Merger:
             count = int(self._costs(rows)[1:].cumsum().searchsorted(self._piece)) + 2
             if count > rows.num_rows:
                 return rows
-            merged = self._merge(rows.slice(0, count), np.array([count])).encode()
+            merged = roomy.encode(self._merge(rows.slice(0, count), np.array([count]), _ROOM_TO_FOLD))
             columns = zip(split_evenly(merged, len(self._names)), rows.schema.types[self._keys :], strict=True)
             sketches = [column.cast(kind) for column, kind in columns]
             keys = [key.take([0]) for key in rows.columns[: self._keys]]

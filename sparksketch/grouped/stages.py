@@ -1,17 +1,20 @@
-"""The two functions that an engine maps over partitions. Each is small and picklable, and starts afresh in a task."""
+"""The functions that an engine maps over partitions. Each is small and picklable, and starts afresh in a task."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import pyarrow as pa
 
 from sparksketch.families.spec import Spec
 from sparksketch.grouped.build import Builder
 from sparksketch.grouped.column import batch_of
+from sparksketch.grouped.combine import Combiner
 from sparksketch.grouped.finishes import Finish
 from sparksketch.grouped.merge import Merger
+from sparksketch.grouped.roomy import NO_ROOM, Room
 from sparksketch.grouped.worker import prepare_worker
 
 
@@ -22,10 +25,26 @@ class BuildStage:
     names: Sequence[str]
     weight: str | None
     memory: int
+    bare: bool = True  # whether a `MergeStage` follows, which reads bare items
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         prepare_worker()
-        return Builder(self.spec, self.keys, self.names, self.weight, self.memory, bare=True).run(batches)
+        return Builder(self.spec, self.keys, self.names, self.weight, self.memory, bare=self.bare).run(batches)
+
+
+@dataclass
+class CombineStage:
+    keys: int
+    names: Sequence[str]
+    memory: int
+    room: int
+
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        prepare_worker()
+        return Combiner(self.keys, self.names, self.memory, self.room).run(batches)
+
+
+MapStage: TypeAlias = BuildStage | CombineStage
 
 
 @dataclass
@@ -35,8 +54,9 @@ class MergeStage:
     memory: int
     finish: Finish
     specs: Sequence[Spec] = ()
+    room: Room = NO_ROOM
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         prepare_worker()
-        for merged in Merger(self.keys, self.names, self.memory, self.specs).run(batches):
+        for merged in Merger(self.keys, self.names, self.memory, self.specs, self.room).run(batches):
             yield batch_of(self.finish(merged))

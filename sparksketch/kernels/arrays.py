@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]  # the element type follows the item type, which is known only at run time
 
+LEVEL_WEIGHTS = 1 << np.arange(63)
 _WORTH_A_MEMCPY = 8  # values in a row
 _WORTH_A_SLICE = 150  # values in a stretch: an index for each then costs more than a call for it
 _WORTH_ARROW = 4096  # values in all

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import DTypeLike
 
 from sparksketch.kernels.arrays import Array, all_of, any_of, gather, offsets_of, take_rows
-from sparksketch.kernels.sorting import order_rows, sort_rows
+from sparksketch.kernels.sorting import any_order, order_rows, sort_rows
 
 _ORIGIN = np.zeros(1, np.int64)
 
@@ -205,14 +205,15 @@ class Ragged:
         return opens[:-1]
 
     def is_sorted(self) -> bool:
+        """A NaN is in order with no neighbour."""
         if len(self.values) < 2:
             return True
         if len(self.counts) == 1:
-            return not np.count_nonzero(self.values[1:] < self.values[:-1])
-        falls = np.empty(len(self.values) + 1, bool)
-        np.less(self.values[1:], self.values[:-1], out=falls[1:-1])
-        falls[self.offsets] = False
-        return not any_of(falls)
+            return all_of(self.values[:-1] <= self.values[1:])
+        in_order = np.empty(len(self.values) + 1, bool)
+        np.less_equal(self.values[:-1], self.values[1:], out=in_order[1:-1])
+        in_order[self.offsets] = True
+        return all_of(in_order)
 
     def as_matrix(self, width: int, fill: Array | int = 0) -> Array:
         """The rows, padded at the right with `fill`, which may be a column."""
@@ -246,7 +247,7 @@ class Ragged:
             order = pc.sort_indices(table, [("row", "ascending"), ("item", "ascending")])
             return order.to_numpy().astype(np.int64)
         if len(self.counts) == 1:
-            return self.values.argsort(kind="stable" if stable else None)
+            return self.values.argsort(kind="stable") if stable else any_order(self.values)
         return order_rows(self.values, self.offsets, rows, stable=stable)
 
     def search(self, rows: Array, needles: Array, *, right: bool) -> Array:

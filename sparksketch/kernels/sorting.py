@@ -13,6 +13,8 @@ from sparksketch.kernels.arrays import Array, ranges
 NETWORK = 256
 _LONG_ROW = 400  # for a longer row, a call of its own costs less than padding would
 _FEW_ROWS = 24  # so few calls cost less than setting up a matrix
+_WORTH_PACKING, _MOST_PACKED = 1 << 11, 1 << 20
+_LARGEST = np.finfo(np.float64).max
 
 
 class _Matrix(NamedTuple):
@@ -38,7 +40,7 @@ def order_rows(values: Array, offsets: Array, chosen: Array | None, *, stable: b
     order = np.arange(len(values))
     singly, matrices = _split(values, offsets, chosen)
     for row in singly:
-        np.add(values[row].argsort(kind="stable" if stable else None), row.start, out=order[row])
+        np.add(values[row].argsort(kind="stable") if stable else any_order(values[row]), row.start, out=order[row])
     for place, cells, filled in matrices:
         within = cells.argsort(axis=1, kind="stable")  # or padding could get ahead of a value that equals it
         within += np.arange(len(cells))[:, None] * cells.shape[1]
@@ -46,6 +48,26 @@ def order_rows(values: Array, offsets: Array, chosen: Array | None, *, stable: b
         padded[filled] = order[place]
         order[place] = padded.ravel()[within[filled]]
     return order
+
+
+def any_order(values: Array) -> Array:
+    """An order that sorts the values, with equal ones in any order.
+
+    NumPy sorts three times as fast as it finds an order. So doubles are sorted with their index in their lowest bits.
+    """
+    if values.dtype != np.float64 or not _WORTH_PACKING <= len(values) <= _MOST_PACKED:
+        return values.argsort()
+    index_mask = (1 << len(values).bit_length()) - 1
+    packed = values.clip(-_LARGEST, _LARGEST).view(np.int64)  # an infinity with an index would be NaN
+    packed &= ~index_mask
+    packed |= np.arange(len(values))
+    packed.view(np.float64).sort()
+    order = np.bitwise_and(packed, index_mask, out=packed)
+    nearly_sorted = values.take(order, mode="clip")
+    falls = np.count_nonzero(nearly_sorted[1:] < nearly_sorted[:-1])  # where values differ in those bits alone
+    if not falls:
+        return order
+    return order[nearly_sorted.argsort(kind="stable" if falls * 16 < len(values) else None)]
 
 
 def _method(runs: bool, length: int) -> Literal["stable"] | None:

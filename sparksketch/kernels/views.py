@@ -11,10 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sparksketch.kernels.arrays import Array, all_of, any_of
+from sparksketch.kernels.arrays import LEVEL_WEIGHTS, Array, all_of, any_of
 from sparksketch.kernels.ragged import Ragged
 
-_LEVEL_WEIGHTS = 1 << np.arange(63)
 MOST_WEIGHT = np.nextafter(2.0**63, 0)  # the largest double that is an int64
 
 
@@ -132,7 +131,7 @@ def view_of_levels(items: Ragged, sizes: Array) -> View:
     if sizes.shape[1] == 1 or not any_of(sizes[:, 1:]):
         return UnitView(items)
     weights = np.empty(sizes.shape, np.int64)
-    weights[:] = _LEVEL_WEIGHTS[: sizes.shape[1]]
+    weights[:] = LEVEL_WEIGHTS[: sizes.shape[1]]
     several_levels = None if len(sizes) == 1 else sizes.max(axis=1) < items.counts
     order = items.argsort(several_levels)
     upto = items.like(weights.ravel().repeat(sizes.ravel())[order]).cumsum()

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from sparksketch.errors import SketchError, error_context
 from sparksketch.families import storage
 from sparksketch.families.spec import Spec
-from sparksketch.grouped.finishes import Encode, Finish
-from sparksketch.grouped.stages import BuildStage, MergeStage
+from sparksketch.grouped.finishes import Encode, Finish, PassOn
+from sparksketch.grouped.roomy import NO_ROOM, ROOM_TO_ASK, ROOM_TO_STORE, Room
+from sparksketch.grouped.stages import BuildStage, CombineStage, MapStage, MergeStage
 from sparksketch.items.types import UNTYPED, ItemType, item_type
 from sparksketch.items.values import check_comparable
 from sparksketch.plans.arguments import memory_budget, spec_for
@@ -43,6 +44,7 @@ class Aggregation:
     specs: Sequence[Spec]  # `template` for each column of values
     memory: int
     tree: bool | None
+    only_asked: bool = False  # the merged sketches are not given out, so they may stay larger than their k
 
     @classmethod
     def of_values(cls, inputs: Inputs, using: Sketch | None, tuning: Tuning) -> Aggregation:
@@ -107,17 +109,23 @@ class Aggregation:
         blanks = {spec: storage.encode_one(spec.family, spec.empty()) for spec in set(specs)}
         return Encode([blanks[spec] for spec in specs])
 
-    def build_stage(self) -> BuildStage | None:
-        """Stored sketches need none: they go to the merge as they are, so that they are compacted only once."""
+    def map_stage(self) -> MapStage:
+        keys, weight = len(self.inputs.keys), self.inputs.weight
         if self.template is None:
-            return None
-        weight = self.inputs.weight
-        return BuildStage(
-            self.template, len(self.inputs.keys), self.names, None if weight is None else weight.name, self.memory
-        )
+            return CombineStage(keys, self.names, self.memory, self._room)
+        return BuildStage(self.template, keys, self.names, None if weight is None else weight.name, self.memory)
+
+    def branch_stage(self, keys: int) -> MergeStage:
+        """The first stage of a two-stage merge."""
+        return MergeStage(keys, self.names, self.memory, PassOn(len(self.names)), self.specs, Room(self._room))
 
     def merge_stage(self, keys: int, finish: Finish) -> MergeStage:
-        return MergeStage(keys, self.names, self.memory, finish, self.specs)
+        room = Room(ROOM_TO_ASK, only_kept=True) if self.only_asked else NO_ROOM
+        return MergeStage(keys, self.names, self.memory, finish, self.specs, room)
+
+    @property
+    def _room(self) -> int:
+        return ROOM_TO_ASK if self.only_asked else ROOM_TO_STORE
 
 
 def _spec_of_column(template: Spec, field: Field) -> Spec:

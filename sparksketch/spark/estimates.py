@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
 
 from pyspark.sql import DataFrame
 
@@ -12,13 +11,8 @@ from sparksketch.spark import compat
 _PARTITION_BYTES = 128 << 20
 
 
-class Size(NamedTuple):
-    partitions: float
-    bytes: float
-
-
-def estimate(frame: DataFrame) -> Size:
-    """The most partitions in the plan, and the bytes that it reads. Spark tells neither but in the plan's text."""
+def estimate_partitions(frame: DataFrame) -> float:
+    """The most in the plan, or those of the bytes that it reads. Spark tells neither but in the plan's text."""
     plan = compat.plan_text(frame)
     counts = [int(n) for n in re.findall(r"(?:splits=|Exchange \w+\((?:.*?, )?)(\d+)(?:\)|$)", plan, re.MULTILINE)]
     sizes = re.findall(r"- (?:Relation|RelationV2|HiveTableRelation).*sizeInBytes=([\d.]+) ([KMGTP]?)i?B", plan)
@@ -26,4 +20,4 @@ def estimate(frame: DataFrame) -> Size:
     # With no exchange and no adaptive plan, asking for the RDD runs nothing.
     if "ExistingRDD" in plan and not compat.is_connect(frame) and not re.search("Exchange|Adaptive|Subquery", plan):
         counts.append(frame.rdd.getNumPartitions())
-    return Size(max([size / _PARTITION_BYTES, *counts]), size)
+    return max([size / _PARTITION_BYTES, *counts])

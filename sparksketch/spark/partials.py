@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
@@ -10,7 +10,8 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from sparksketch.grouped.finishes import Encode, Finish
+from sparksketch.grouped.finishes import Finish
+from sparksketch.grouped.stages import MergeStage
 from sparksketch.plans.aggregation import Aggregation
 from sparksketch.plans.engine import Key, PairTest, Partials
 from sparksketch.plans.fields import ANSWER_TYPE, Names, Output
@@ -20,12 +21,12 @@ from sparksketch.spark.columns import by_position, cast_keys, common_key_types, 
 from sparksketch.spark.types import restored, schema_of, spark_type, travels_as_is, unpack_key
 
 _BRANCHES = 64  # of a two-stage merge
-_ITEM_TYPE_BYTE = 5  # in the envelope, counted from 1
 
 
 @dataclass(frozen=True)
 class SparkPartials(Partials[DataFrame]):
     frame: DataFrame  # the keys and then the sketch columns, named by position
+    find_sketch: Callable[[int], bytes | None]  # looks in the input, which is cheaper than to make `frame`
     plan: Aggregation
     names: Names
     key_fields: Sequence[T.StructField]
@@ -34,10 +35,7 @@ class SparkPartials(Partials[DataFrame]):
     reducers: int | None  # None leaves their number to Spark
 
     def first_typed_sketch(self, column: int) -> bytes | None:
-        sketches = F.col(self._sketches[column])
-        is_typed = F.substring(sketches, _ITEM_TYPE_BYTE, 1) != F.lit(b"\0")
-        found = self.frame.select(sketches).where(is_typed).take(1)
-        return bytes(found[0][0]) if found else None
+        return self.find_sketch(column)
 
     def result(self, finish: Finish, outputs: Sequence[Output]) -> DataFrame:
         return self._named(self._reduced(finish, outputs), outputs)
@@ -85,7 +83,8 @@ class SparkPartials(Partials[DataFrame]):
         if not self.key_types:  # so that no input gives a row too
             nothing = ["CAST(NULL AS BINARY)"] * len(self.plan.names)
             frame = frame.union(frame.sparkSession.range(0, 1, 1, 1).selectExpr(*nothing))
-        return self._stage(frame, self.key_types, finish, outputs)
+        stage = self.plan.merge_stage(len(self.key_types), finish)
+        return self._stage(frame, self.key_types, stage, outputs)
 
     def _merged_in_branches(self) -> DataFrame:
         # A rerun task may get its rows in another order, and so make other sketches, while reducers that have
@@ -93,12 +92,11 @@ class SparkPartials(Partials[DataFrame]):
         branch = f"CAST(pmod(spark_partition_id(), {_BRANCHES}) AS BIGINT)"
         count = len(self.key_types)
         branched = by_position(self.frame.selectExpr(*position_names(0, count), branch, *self._sketches))
-        keeping_nulls = Encode([None] * len(self.plan.names))
-        merged = self._stage(branched, [*self.key_types, T.LongType()], keeping_nulls, None)
+        merged = self._stage(branched, [*self.key_types, T.LongType()], self.plan.branch_stage(count + 1), None)
         return by_position(merged.drop(f"c{count}"))
 
     def _stage(
-        self, frame: DataFrame, key_types: Sequence[T.DataType], finish: Finish, outputs: Sequence[Output] | None
+        self, frame: DataFrame, key_types: Sequence[T.DataType], stage: MergeStage, outputs: Sequence[Output] | None
     ) -> DataFrame:
         keys = position_names(0, len(key_types))
         sketches = position_names(len(keys), len(keys) + len(self.plan.names))
@@ -113,7 +111,7 @@ class SparkPartials(Partials[DataFrame]):
         # The hash fixes the order in which a huge group is folded, whichever task's output arrives first.
         hashed = frame.selectExpr("*", f"xxhash64({', '.join(sketches)}) AS content")
         ordered = hashed.sortWithinPartitions(*keys, "content").drop("content")
-        return ordered.mapInArrow(self.plan.merge_stage(len(keys), finish), self._schema(key_types, outputs))
+        return ordered.mapInArrow(stage, self._schema(key_types, outputs))
 
     def _named(self, frame: DataFrame, outputs: Sequence[Output]) -> DataFrame:
         """Give the keys and the outputs their own names and types."""

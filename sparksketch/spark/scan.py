@@ -92,15 +92,15 @@ def select_columns(scan: ParquetScan, names: Sequence[str]) -> ParquetScan:
     return replace(scan, schema=schema, reader=replace(scan.reader, wanted=list(names)))
 
 
-def map_batches(scan: ParquetScan, function: Callable[[Batches], Batches], schema: T.StructType) -> DataFrame:
-    """What `mapInArrow` is to a DataFrame."""
-    reader = scan.reader  # the scan itself holds the session, which cannot go to an executor
+def map_tasks(scan: ParquetScan, run_task: Callable[[int], Batches], schema: T.StructType) -> DataFrame:
+    """The batches that `run_task` gives for each task's number."""
 
     def run(numbers: Iterable[pa.RecordBatch]) -> Batches:
-        tasks = [task for batch in numbers for task in batch.column(0).to_pylist()]
-        return function(batch for task in tasks for batch in reader.read(task))
+        for batch in numbers:
+            for task in batch.column(0).to_pylist():
+                yield from run_task(task)
 
-    return scan.sparkSession.range(0, reader.tasks, 1, reader.tasks).mapInArrow(run, schema)
+    return scan.sparkSession.range(0, scan.num_tasks, 1, scan.num_tasks).mapInArrow(run, schema)
 
 
 class _LiveSession:

@@ -3,35 +3,36 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError
+from sparksketch.formats import envelope
 from sparksketch.grouped.conversion import Conversion, convert_first, to_doubles, to_nanoseconds, to_time_text
+from sparksketch.grouped.stages import MapStage
 from sparksketch.items.types import ItemType
 from sparksketch.items.values import as_months
 from sparksketch.plans.aggregation import Aggregation, Inputs
 from sparksketch.plans.engine import ColumnLike, RowsToScore, Selection, Source
 from sparksketch.plans.fields import Field, Names, ResultType, time_digits
+from sparksketch.plans.scanning import ScanTasks, first_typed
 from sparksketch.spark import compat
 from sparksketch.spark.columns import by_position, names_of, position_names, renamed, resolve, resolve_to_send
-from sparksketch.spark.estimates import Size, estimate
+from sparksketch.spark.estimates import estimate_partitions
 from sparksketch.spark.partials import SparkPartials
 from sparksketch.spark.rows import Rows
-from sparksketch.spark.scan import ParquetScan, map_batches, select_columns
+from sparksketch.spark.scan import ParquetScan, map_tasks, select_columns
 from sparksketch.spark.scoring import FrameToScore
 from sparksketch.spark.sessions import join_sessions
 from sparksketch.spark.types import field_of, result_type, schema_of, spark_type, travels_as_text
 
-# A merge goes through two stages when one key could bring a single task more than this.
-_MANY_PARTITIONS = 200
-_MANY_BYTES = 256 << 20
+_MANY_PARTITIONS = 200  # past so many, a merge goes through two stages
+_HAS_ITEM_TYPE = f"substring(c0, {envelope.TYPE_BYTE + 1}, 1) != X'00'"
 _FEW_TASKS = 64
 _NUMBER_TYPE = re.compile(r"\((u?int\d|halffloat|float|double|decimal)")  # as a scan names what it cannot read
 
@@ -152,27 +153,33 @@ class SparkSelection(Selection[DataFrame]):
         return replace(self, inputs=replace(self.inputs, values=values), conversions=conversions)
 
     def partials(self, plan: Aggregation) -> SparkPartials:
-        build = plan.build_stage()
-        is_ready = build is None and not isinstance(self.data, ParquetScan)
-        frame = cast(DataFrame, self.data) if is_ready else self._mapped(build or iter)
         return SparkPartials(
-            frame=frame,
+            frame=self._mapped(plan.map_stage()),
+            find_sketch=self._first_typed_sketch,
             plan=plan,
             names=self.names,
             key_fields=self.key_fields,
             key_types=self.key_types,
-            tree=self._is_large(of_sketches=build is None) if plan.tree is None else plan.tree,
+            tree=self._partitions > _MANY_PARTITIONS if plan.tree is None else plan.tree,
             reducers=self._reducers,
         )
 
-    def _mapped(self, function: Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]) -> DataFrame:
-        """The keys and sketches that `function` makes of each partition's batches."""
+    def _mapped(self, stage: MapStage) -> DataFrame:
+        """The keys and sketches that `stage` makes of each partition's rows."""
         schema = schema_of([*self.key_types, *[T.BinaryType()] * len(self.inputs.values)])
-        if self.conversions:
-            function = partial(convert_first, self.conversions, function)
         if isinstance(self.data, ParquetScan):
-            return map_batches(self.data, function, schema)
-        return self.data.mapInArrow(function, schema)
+            return map_tasks(self.data, ScanTasks(self.data.reader, stage, self.conversions).run, schema)
+        return self.data.mapInArrow(partial(convert_first, self.conversions, stage), schema)
+
+    def _first_typed_sketch(self, column: int) -> bytes | None:
+        position, data = len(self.key_types) + column, self.data
+        if isinstance(data, ParquetScan):
+            reader = replace(data.reader, wanted=[data.reader.wanted[position]])
+            sketches = map_tasks(data, partial(first_typed, reader), schema_of([T.BinaryType()]))
+        else:
+            sketches = data.select(f"c{position}").toDF("c0").where(_HAS_ITEM_TYPE)
+        found = sketches.take(1)
+        return bytes(found[0][0]) if found else None
 
     @property
     def _reducers(self) -> int | None:
@@ -181,11 +188,9 @@ class SparkSelection(Selection[DataFrame]):
             return self.data.num_tasks
         return None
 
-    def _is_large(self, *, of_sketches: bool) -> bool:
-        """Whether one key may have a great many sketches to merge."""
-        data = self.data
-        size = Size(data.num_tasks, data.num_bytes) if isinstance(data, ParquetScan) else estimate(data)
-        return size.partitions > _MANY_PARTITIONS or (of_sketches and size.bytes > _MANY_BYTES)
+    @property
+    def _partitions(self) -> float:
+        return self.data.num_tasks if isinstance(self.data, ParquetScan) else estimate_partitions(self.data)
 
 
 def _scanned_keys(keys: Sequence[T.StructField]) -> tuple[list[T.DataType], dict[int, Conversion]]:

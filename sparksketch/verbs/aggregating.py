@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, overload
 
@@ -78,7 +79,7 @@ def quantiles(
     Results have the items' own type, unless `dtype` names another that holds them exactly.
     """
     numbers, criterion, source = checked_ranks(ranks), check_criterion(criterion), source_of(data)
-    partials = _of_either(select(source, by, [column], weight), using, Tuning(memory, tree))
+    partials = _to_ask(select(source, by, [column], weight), using, Tuning(memory, tree))
     plan = partials.plan
     items = _answer_type(partials, 0) if dtype is None else item_type(dtype)
     with error_context(f"column {plan.names[0]!r}"):
@@ -112,7 +113,7 @@ def describe(
     numbers, source = checked_ranks(ranks), source_of(data)
     columns = _describable(source, by, weight) if columns is None else columns
     selection = select(source, by, columns, weight).with_wide_decimals_as_doubles()
-    partials = _of_either(selection, using, Tuning(memory, tree))
+    partials = _to_ask(selection, using, Tuning(memory, tree))
     plan = partials.plan
     items = _shared_type({known or _answer_type(partials, i) for i, known in enumerate(plan.answer_types)})
     result = source.result_type(items, plan.declared)
@@ -201,6 +202,11 @@ def compare(
 
 def _of_either(selection: Selection[R], using: Sketch | None, tuning: Tuning) -> Partials[R]:
     return selection.partials(Aggregation.of_either(selection.inputs, using, tuning))
+
+
+def _to_ask(selection: Selection[R], using: Sketch | None, tuning: Tuning) -> Partials[R]:
+    plan = Aggregation.of_either(selection.inputs, using, tuning)
+    return selection.partials(replace(plan, only_asked=True))
 
 
 def _sketch_columns(selection: Selection[R], plan: Aggregation, suffix: str) -> R:

@@ -34,7 +34,7 @@ class Toy:
         return self
 
     def result(self, finish, outputs):
-        local = pa.Table.from_batches(self.plan.build_stage()(self.table.to_batches())).sort_by("c0")
+        local = pa.Table.from_batches(self.plan.map_stage()(self.table.to_batches())).sort_by("c0")
         merged = pa.Table.from_batches(self.plan.merge_stage(1, finish)(local.to_batches()))
         return merged.rename_columns([self.inputs.keys[0].name, *(output.name for output in outputs)]).to_pydict()
 
