@@ -6,7 +6,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import choosing, feeding, groups, memory, one_core, small_calls, variations
+from benchmarks import choosing, feeding, groups, in_sql, memory, one_core, small_calls, stored, variations
 from benchmarks.harness import Bench
 
 SECTIONS = {
@@ -16,6 +16,11 @@ SECTIONS = {
     "choosing": choosing.run,
     "groups": groups.run,
     "context": groups.context,
+    "stored": stored.run,
+    "rolling": stored.rolling,
+    "stored-memory": stored.scale,
+    "sql": in_sql.local_sketches,
+    "sql-aggregates": in_sql.shuffled_rows,
     "variations": variations.run,
     "wide": variations.hundred_columns,
     "ranks": variations.ranks,

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 
 import sparksketch as ss
 from benchmarks.harness import Bench, table
-from benchmarks.one_core import PAIRS, fed, merged_by_peer
+from benchmarks.one_core import PAIRS, fed, merged_as_a_column, merged_by_peer
 from jobs.streams import PATTERNS, stream
-from sparksketch.grouped.aggregate import merge_group
 
 Values = NDArray[np.floating]
 KLL_LENGTHS = np.linspace(300_000, 600_000, 100).astype(int)
@@ -97,7 +96,7 @@ def _many_stored() -> None:
         squares = []
         for trial, n in enumerate(np.linspace(2e6, 4e6, MERGE_TRIALS).astype(int)):
             pieces = np.array_split(np.random.default_rng(trial).permutation(n).astype(dtype), 1000)
-            total = ss.from_bytes(merge_group(pa.array([ours().update(piece).to_bytes() for piece in pieces])))
+            total = merged_as_a_column(pa.array([ours().update(piece).to_bytes() for piece in pieces]))
             images = [fed(lambda peer=peer, k=k: peer(k), [piece]).serialize() for piece in pieces]
             theirs, points = merged_by_peer(peer, k, images), np.linspace(0, n, 1002).round()[1:-1]
             ranks = [total.rank(points), [theirs.get_rank(point) for point in points]]

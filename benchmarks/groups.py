@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import sparksketch as ss
-from benchmarks.harness import GROUPS, RANK, Bench, checker, key_for, table
+from benchmarks.harness import GROUPS, RANK, Bench, checker, key_for, sums_to, table
 from sparksketch import functions as SF
 
 KLL, APPROX = "`kll_sketch_agg_double`", "`percentile_approx`"
@@ -60,24 +60,21 @@ def report(title: str, header: list[str], times: list[dict[str, float]], peers: 
         table(f"{title}, as ratios", [f"Times as fast as {peer}", *header], rows)
 
 
+def count_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    yield pa.record_batch([[sum(batch.num_rows for batch in batches)]], ["rows"])
+
+
 def run(bench: Bench) -> None:
     path = bench.files()
     warm_up(bench, path)
 
-    def drain(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        yield pa.record_batch([[sum(batch.num_rows for batch in batches)]], ["rows"])
-
-    def all_rows(result: pa.Table) -> None:
-        if sum(result[0].to_pylist()) != bench.rows:
-            raise AssertionError("rows were lost")
-
     def floor(by: list[str]) -> DataFrame:
-        return bench.spark.read.parquet(path).select(*by, "v").mapInArrow(drain, "rows long")
+        return bench.spark.read.parquet(path).select(*by, "v").mapInArrow(count_rows, "rows long")
 
     times = []
     for by in map(key_for, GROUPS):
         usual = contenders(bench, path, by)
-        checks = {**dict.fromkeys(usual, checker(path, by)), FLOOR: all_rows}
+        checks = {**dict.fromkeys(usual, checker(path, by)), FLOOR: sums_to(bench.rows)}
         times.append(bench.race({**usual, FLOOR: partial(floor, by)}, checks))
     report("Groups", HEADER, times)
 

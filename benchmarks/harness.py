@@ -108,3 +108,11 @@ def checker(path: str, by: Sequence[str], columns: Sequence[str] = ("v",)) -> Ch
                 raise AssertionError(f"a rank of {column} is off by {np.abs(ranks - RANK).max():.3f}")
 
     return check
+
+
+def sums_to(total: int) -> Check:
+    def check(result: pa.Table) -> None:
+        if sum(result.columns[-1].to_pylist()) != total:
+            raise AssertionError("rows were lost")
+
+    return check

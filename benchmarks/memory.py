@@ -43,7 +43,7 @@ def _workers(parent: int) -> list[Path]:
     return found
 
 
-def _peak_mib() -> float:
+def peak_mib() -> float:
     peaks = (re.search(r"VmHWM:\s+(\d+)", (folder / "status").read_text()) for folder in _workers(os.getpid()))
     return max(int(peak[1]) for peak in peaks if peak) / 1024
 
@@ -73,7 +73,7 @@ def run(bench: Bench) -> None:
                     raise AssertionError(f"n is {result[0][0]}")
 
             seconds.append(bench.race({"": total}, check, 2)[""])  # the first run may find the files cold
-            peaks.append(_peak_mib())
+            peaks.append(peak_mib())
         rows.append(
             [title, *(f"{s:.1f}" for s in seconds), f"{seconds[1] / seconds[0]:.1f}", *(f"{p:.0f}" for p in peaks)]
         )
@@ -90,5 +90,5 @@ def wide(bench: Bench) -> None:
         n = ss.build(source(bench.spark, path), WIDE, "many").agg(F.sum(SF.sketch_n("v19_sketch"))).first()[0]
         if n != count:
             raise AssertionError(f"n is {n}")
-        rows.append([title, f"{_peak_mib():.0f}"])
+        rows.append([title, f"{peak_mib():.0f}"])
     table(f"{len(WIDE)} columns, 200,000 groups, {count:,} rows", ["From", "Peak MiB"], rows)

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 import sparksketch as ss
 from benchmarks.harness import RANK, Bench, table
-from sparksketch.grouped.aggregate import merge_group
+from sparksketch.grouped.spans import Spans, merge_spans
 
 # DataSketches' REQ holds floats only. It is handed floats, so that no conversion counts against it.
 PAIRS: dict[str, tuple[Callable[[], ss.Sketch], Any, int, str]] = {
@@ -29,6 +29,10 @@ def fed(make: Callable[[], Any], batches: Any) -> Any:
     for batch in batches:
         sketch.update(batch)
     return sketch
+
+
+def merged_as_a_column(stored: pa.Array) -> ss.Sketch:
+    return ss.from_bytes(merge_spans(Spans.one(len(stored)), stored)[0].as_py())
 
 
 def merged_by_peer(peer: Any, k: int, stored: list[bytes]) -> Any:
@@ -60,7 +64,7 @@ def run(bench: Bench) -> None:
         column = pa.array(stored)  # as Spark hands it over
         images = [fed(theirs, [part]).serialize() for part in np.array_split(own, 1000)]
         sides = {
-            "ours": lambda column=column: ss.from_bytes(merge_group(column)),
+            "ours": partial(merged_as_a_column, column),
             "theirs": partial(merged_by_peer, peer, k, images),
             "objects": lambda stored=stored, ours=ours: ours().merge(*map(ss.from_bytes, stored)),
         }

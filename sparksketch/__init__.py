@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from sparksketch.sketches.tdigest import TDigest
     from sparksketch.spark.scan import ParquetScan, scan_parquet
     from sparksketch.spark.session import setup
-    from sparksketch.verbs.aggregating import build, collect, compare, describe, merge, quantiles
+    from sparksketch.verbs.aggregating import build, collect, compare, describe, merge, quantiles, rolling
     from sparksketch.verbs.ranking import with_bucket, with_rank
 
 __version__ = "0.1.0"
@@ -54,6 +54,7 @@ __all__ = [
     "merge",
     "of_kind",
     "quantiles",
+    "rolling",
     "scan_parquet",
     "setup",
     "with_bucket",
@@ -65,7 +66,7 @@ _HOMES = {
     "verbs.ranking": ("with_bucket", "with_rank"),
     "spark.scan": ("ParquetScan", "scan_parquet"),
     "spark.session": ("setup",),
-    "verbs.aggregating": ("build", "collect", "compare", "describe", "merge", "quantiles"),
+    "verbs.aggregating": ("build", "collect", "compare", "describe", "merge", "quantiles", "rolling"),
 }
 
 if not TYPE_CHECKING:

@@ -37,9 +37,11 @@ __all__ = [
     "sketch_from_datasketches",
     "sketch_ks",
     "sketch_max",
+    "sketch_merge",
     "sketch_merge_agg",
     "sketch_min",
     "sketch_n",
+    "sketch_of",
     "sketch_pmf",
     "sketch_quantile",
     "sketch_quantiles",
@@ -61,6 +63,23 @@ def sketch_agg(value: Column | str, using: Sketch | None = None, weight: Number 
 def sketch_merge_agg(sketch: SketchArgument) -> Column:
     """Aggregate sketches into one, skipping NULLs."""
     return udfs.merge_udf(place_of("sketch_merge_agg", sketch))(sketch_column(sketch))
+
+
+def sketch_of(values: Column | str, using: Sketch | None = None) -> Column:
+    """The sketch of an array, like the empty `using`. Around `collect_list` it goes wherever an aggregate may."""
+    udf = udfs.array_sketch_udf(place_of("sketch_of", values), spec_for(using))
+    return compat.named_plainly(
+        udf(*compat.send_array_exactly(array_argument(values, "values"))), "sketch_of", [values]
+    )
+
+
+def sketch_merge(*sketches: SketchArgument) -> Column:
+    """The merge of an array of sketches, or of several. NULLs are skipped; with nothing left it is NULL."""
+    if not sketches:
+        raise SketchError("sketch_merge takes an array of sketches, or several sketches")
+    return udfs.array_merge_udf(place_of("sketch_merge", sketches[0] if len(sketches) == 1 else None))(
+        *map(sketch_column, sketches)
+    )
 
 
 def sketch_quantile(

@@ -19,21 +19,25 @@ from sparksketch.families.family import Family, Shelf, common_type
 from sparksketch.formats import wire
 from sparksketch.items.types import UNTYPED, ItemType
 from sparksketch.items.values import valid_mask
+from sparksketch.kernels import coins
 from sparksketch.kernels.arrays import Array, slabs
 from sparksketch.kernels.ragged import Ragged
 
 # Work on this many bytes at a time stays in the processor's cache, and its temporaries stay small.
 SLAB_BYTES = 2 << 20
+_WORD = 8
 _ROW_OVERHEAD = 128  # bytes that a decoded sketch takes beside its items
 MergeRule: TypeAlias = Callable[[Family, Bank, Array], Bank]
 TEXT = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
 def byte_lengths(array: pa.Array | pa.ChunkedArray) -> Array:
-    if pa.types.is_null(array.type):
+    if array.null_count == len(array):
         return np.zeros(len(array), np.int64)
     if array.type not in TEXT:
         raise SketchError(f"sketches are binary, not {array.type}")
+    if isinstance(array, pa.Array) and not array.null_count:
+        return wire.from_arrow(array).counts
     return pc.binary_length(array).fill_null(0).to_numpy().astype(np.int64)
 
 
@@ -44,6 +48,40 @@ def sketch_costs(columns: Sequence[pa.Array | pa.ChunkedArray]) -> Array:
 
 def slabs_of_sketches(sketches: pa.Array) -> Iterator[slice]:
     return slabs(byte_lengths(sketches) + SKETCH_OVERHEAD, 2 * SLAB_BYTES)
+
+
+def distinct_sketches(array: pa.Array) -> tuple[pa.Array, Array | None]:
+    """Each sketch once, and for each row its place among them or -1; None if no sketch repeats."""
+    if array.type not in (pa.binary(), pa.large_binary()) or not _may_repeat(wire.from_arrow(array)):
+        return array, None
+    encoded = array.dictionary_encode()
+    return encoded.dictionary, encoded.indices.fill_null(-1).to_numpy()
+
+
+def _may_repeat(data: Ragged) -> bool:
+    """Judged by a few words of each row, which spares a column of distinct sketches a pass over all its bytes."""
+    long = data.counts >= 2 * _WORD
+    starts, counts = data.starts[long], data.counts[long]
+    if len(starts) < 2:
+        return False
+    word_at = np.ndarray(len(data.values) - _WORD + 1, np.uint64, data.values, strides=1)
+    marks = counts.astype(np.uint64)
+    for place in (counts // 2, counts * 3 // 4 - _WORD // 2, counts - _WORD):
+        marks = coins.mix(marks + word_at[starts + place])
+    marks.sort()
+    return not Ragged.one(marks).changes().all()
+
+
+def is_list(array: pa.Array) -> bool:
+    return bool(pa.types.is_list(array.type) or pa.types.is_large_list(array.type))
+
+
+def as_lists(array: pa.Array, what: str) -> pa.Array:
+    if pa.types.is_null(array.type):
+        return pa.nulls(len(array), pa.list_(pa.null()))
+    if not is_list(array):
+        raise SketchError(f"{what} must be an array, not {array.type}")
+    return array
 
 
 def list_lengths(lists: pa.Array) -> Array:

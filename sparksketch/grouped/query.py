@@ -20,7 +20,7 @@ from sparksketch.families.answers import (
     kolmogorov_smirnov,
 )
 from sparksketch.formats import wire
-from sparksketch.grouped.column import SketchColumn, list_lengths, scatter
+from sparksketch.grouped.column import SketchColumn, as_lists, distinct_sketches, list_lengths, scatter
 from sparksketch.grouped.results import convert_exactly, convert_for_display
 from sparksketch.items.types import BIGINT, DOUBLE, UNTYPED, ItemType
 from sparksketch.items.values import as_doubles, valid_mask
@@ -55,10 +55,8 @@ class Sketches:
     @classmethod
     def decode(cls, array: pa.Array) -> Sketches:
         """A sketch that stands in many rows, as after a join, is decoded once."""
-        if array.type not in (pa.binary(), pa.large_binary()) or len(array) < 2 or array[0] != array[1]:
-            return cls(SketchColumn.decode(array))
-        encoded = array.dictionary_encode()
-        return cls(SketchColumn.decode(encoded.dictionary), encoded.indices.fill_null(-1).to_numpy())
+        distinct, rows = distinct_sketches(array)
+        return cls(SketchColumn.decode(distinct), rows)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -103,10 +101,7 @@ def _numbers(array: pa.Array, what: str, check: Callable[[Array], object]) -> tu
 
 def _elements(lists: pa.Array, what: str, criteria: Criteria) -> tuple[pa.Array, Array, Criteria]:
     """The lists' elements, how many each has, and the criterion of each element."""
-    if pa.types.is_null(lists.type):
-        lists = pa.nulls(len(lists), pa.list_(pa.null()))
-    if not (pa.types.is_list(lists.type) or pa.types.is_large_list(lists.type)):
-        raise SketchError(f"{what} must be an array, not {lists.type}")
+    lists = as_lists(lists, what)
     counts = list_lengths(lists)
     each = criteria if isinstance(criteria, str) else criteria.take(np.arange(len(lists)).repeat(counts))
     return lists.flatten(), counts, each

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import itemgetter, methodcaller
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.errors import error_context
-from sparksketch.grouped.column import SketchColumn, scatter, slabs_of_sketches
+from sparksketch.grouped.column import SketchColumn, distinct_sketches, scatter, slabs_of_sketches
 from sparksketch.grouped.query import Sketches
 from sparksketch.grouped.worker import prepare_worker
 from sparksketch.items.types import item_type
@@ -19,20 +20,31 @@ from sparksketch.items.values import valid_mask
 
 @dataclass
 class QueryFunction:
-    """A query as a column function: decodes its first argument, a slab at a time."""
+    """A query as a column function. It decodes each distinct sketch in its first argument once, a slab at a time."""
 
     place: str
     query: Callable[..., pa.Array]
 
     def __call__(self, sketches: pa.Array, *arguments: pa.Array, **named: pa.Array) -> pa.Array:
-        def answer(rows: slice) -> pa.Array:
-            cut = {name: array[rows] for name, array in named.items()}
-            return self.query(Sketches.decode(sketches[rows]), *(array[rows] for array in arguments), **cut)
+        def answer(asked: Sketches, cut: Callable[[pa.Array], pa.Array]) -> pa.Array:
+            return self.query(asked, *map(cut, arguments), **{name: cut(array) for name, array in named.items()})
 
         prepare_worker()
         with error_context(self.place):
-            cuts = list(slabs_of_sketches(sketches)) or [slice(0, 0)]
-            return pa.concat_arrays(list(map(answer, cuts)))
+            distinct, places = distinct_sketches(sketches)
+            slabs = list(slabs_of_sketches(distinct))
+            if len(slabs) < 2:
+                return answer(Sketches(SketchColumn.decode(distinct), places), lambda array: array)
+            if places is None:
+                answers = [answer(Sketches(SketchColumn.decode(distinct[some])), itemgetter(some)) for some in slabs]
+                return pa.concat_arrays(answers)
+            pieces = []
+            for some in slabs:
+                # A NULL goes with the first slab, where its place is still -1.
+                rows = np.flatnonzero((places >= (some.start or -1)) & (places < some.stop))
+                asked = Sketches(SketchColumn.decode(distinct[some]), places[rows] - some.start)
+                pieces.append((rows, answer(asked, methodcaller("take", rows))))
+            return scatter(pieces, len(sketches), pieces[0][1].type)
 
 
 def from_images(data: pa.Array, dtypes: pa.Array) -> pa.Array:

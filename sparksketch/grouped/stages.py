@@ -25,7 +25,7 @@ class BuildStage:
     names: Sequence[str]
     weight: str | None
     memory: int
-    bare: bool = True  # whether a `MergeStage` follows, which reads bare items
+    bare: bool  # whether a `MergeStage` follows, which reads bare items
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         prepare_worker()

@@ -9,12 +9,14 @@ from sparksketch.errors import SketchError, error_context
 from sparksketch.families import storage
 from sparksketch.families.spec import Spec
 from sparksketch.grouped.finishes import Encode, Finish, PassOn
+from sparksketch.grouped.rolling import RollingStage
 from sparksketch.grouped.roomy import NO_ROOM, ROOM_TO_ASK, ROOM_TO_STORE, Room
 from sparksketch.grouped.stages import BuildStage, CombineStage, MapStage, MergeStage
 from sparksketch.items.types import UNTYPED, ItemType, item_type
 from sparksketch.items.values import check_comparable
 from sparksketch.plans.arguments import memory_budget, spec_for
 from sparksketch.plans.fields import Field, roomy_name
+from sparksketch.plans.windows import RollingWindow
 from sparksketch.sketches.base import Sketch
 
 
@@ -25,6 +27,11 @@ class Inputs:
     keys: Sequence[Field]
     values: Sequence[Field]
     weight: Field | None
+
+    @classmethod
+    def of(cls, fields: Sequence[Field], start: int, end: int) -> Inputs:
+        """The values are the fields from `start` to `end`; the keys come before them, and any weight after."""
+        return cls(fields[:start], fields[start:end], fields[end] if len(fields) > end else None)
 
     @property
     def hold_sketches(self) -> bool:
@@ -110,13 +117,22 @@ class Aggregation:
         return Encode([blanks[spec] for spec in specs])
 
     def map_stage(self) -> MapStage:
-        keys, weight = len(self.inputs.keys), self.inputs.weight
         if self.template is None:
-            return CombineStage(keys, self.names, self.memory, self._room)
-        return BuildStage(self.template, keys, self.names, None if weight is None else weight.name, self.memory)
+            return CombineStage(len(self.inputs.keys), self.names, self.memory, self._room)
+        return self.build_stage(bare=True)
+
+    def build_stage(self, *, bare: bool) -> BuildStage:
+        assert self.template is not None
+        weight = None if self.inputs.weight is None else self.inputs.weight.name
+        return BuildStage(self.template, len(self.inputs.keys), self.names, weight, self.memory, bare)
+
+    def rolling_stage(self, window: RollingWindow) -> RollingStage:
+        """The last key is the position, and the engine puts each row's reach after it."""
+        by_position = self.branch_stage(len(self.inputs.keys) + 1)
+        return RollingStage(by_position, window.dtype, window.longest_reach, self.as_sketches.blanks)
 
     def branch_stage(self, keys: int) -> MergeStage:
-        """The first stage of a two-stage merge."""
+        """A merge that another follows."""
         return MergeStage(keys, self.names, self.memory, PassOn(len(self.names)), self.specs, Room(self._room))
 
     def merge_stage(self, keys: int, finish: Finish) -> MergeStage:

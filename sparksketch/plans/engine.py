@@ -13,6 +13,7 @@ from sparksketch.grouped.scoring import Scorer
 from sparksketch.items.types import ItemType
 from sparksketch.plans.aggregation import Aggregation, Inputs
 from sparksketch.plans.fields import Field, Names, Output, ResultType
+from sparksketch.plans.windows import RollingWindow
 
 R = TypeVar("R")
 Key: TypeAlias = tuple[Hashable, ...]
@@ -77,6 +78,10 @@ class Partials(ABC, Generic[R]):
     @abstractmethod
     def result(self, finish: Finish, outputs: Sequence[Output]) -> R:
         """The keys, followed by what `finish` makes of the merged sketches. Without keys there is always one group."""
+
+    @abstractmethod
+    def rolled(self, window: RollingWindow, outputs: Sequence[Output]) -> R:
+        """The keys, followed by the merges of the window that ends at the last key."""
 
     @abstractmethod
     def collect(self) -> Iterable[tuple[Key, bytes]]:

@@ -109,6 +109,13 @@ class Names:
             raise SketchError(f"the name {name!r} is ambiguous: {len(matches)} columns have it")
         return matches[0] if matches else None
 
+    def require(self, name: str) -> str:
+        """The own spelling of a column that must be there."""
+        own = self.own_spelling(name)
+        if own is None:
+            raise self.no_such_column(name)
+        return own
+
     def no_such_column(self, name: str) -> SketchError:
         shown = ", ".join(map(repr, self.all[:_MOST_SHOWN])) + (", ..." if len(self.all) > _MOST_SHOWN else "")
         return SketchError(f"there is no column {name!r}; the columns are {shown}")

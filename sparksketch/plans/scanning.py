@@ -35,7 +35,7 @@ class ScanTasks:
     def _one_pass(self, task: int, start: int, stop: int) -> Iterator[pa.RecordBatch]:
         keys, names, wanted = self.stage.keys, self.stage.names, self.reader.wanted
         positions = [*range(keys), *range(keys + start, keys + stop), *range(keys + len(names), len(wanted))]
-        reader = replace(self.reader, wanted=[wanted[position] for position in positions])
+        reader = self.reader.only([wanted[position] for position in positions])
         conversions = {i: self.conversions[old] for i, old in enumerate(positions) if old in self.conversions}
         for batch in convert_first(conversions, replace(self.stage, names=names[start:stop]), reader.read(task)):
             nulls = [pa.nulls(batch.num_rows, pa.binary())] * len(names)

@@ -7,6 +7,7 @@ functions send such values a second time as text; the SQL functions cannot, and 
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from decimal import Decimal
@@ -19,8 +20,10 @@ import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
+from pyspark.sql.pandas.types import to_arrow_schema
 
 from sparksketch.errors import SketchError
+from sparksketch.grouped.column import as_lists
 from sparksketch.items.types import item_type
 from sparksketch.items.values import as_months
 from sparksketch.plans.fields import collation_refusal
@@ -39,6 +42,7 @@ StreamBody: TypeAlias = Callable[[Iterator[tuple[pa.Array, ...]]], Iterator[pa.A
 
 HAS_ARROW_UDFS = hasattr(F, "arrow_udf")
 HAS_TABLE_FUNCTIONS = hasattr(F, "arrow_udtf")
+HAS_DATA_SOURCES = hasattr(SparkSession, "dataSource")
 HAS_TIME = hasattr(T, "TimeType")
 _OLD_SPARK = "before Spark 4.1"
 
@@ -77,6 +81,16 @@ def setting(spark: SparkSession, name: str, default: str) -> str:
         raise
 
 
+def changed_settings(spark: SparkSession) -> dict[str, str]:
+    """All that were set, as far as the platform shows them. It needs Spark 4.0."""
+    try:
+        return dict(spark.conf.getAll)
+    except Exception as error:
+        if not _is_locked(error):
+            raise
+        return {}
+
+
 def is_enabled(spark: SparkSession, name: str, default: bool) -> bool:
     return setting(spark, name, str(default)).strip().lower() == "true"
 
@@ -98,6 +112,12 @@ def add_python_archive(spark: SparkSession, path: str) -> None:
         spark.addArtifacts(path, pyfile=True)
     else:
         spark.sparkContext.addPyFile(path)
+
+
+def arrow_schema(schema: T.StructType) -> pa.Schema:
+    """The very one that Spark expects of a data source."""
+    takes_zone = "timezone" in inspect.signature(to_arrow_schema).parameters
+    return to_arrow_schema(schema, timezone="UTC") if takes_zone else to_arrow_schema(schema)
 
 
 def count_fields(kind: T.DataType) -> int:
@@ -193,11 +213,23 @@ def send_exactly(value: Column) -> list[Column]:
     kind = F.typeof(value)
     if HAS_ARROW_UDFS:
         return [F.struct(value), kind.contains("collate")]
-    instant = F.to_json(
-        F.struct(value.alias("v")), {"timestampFormat": "yyyy-MM-dd HH:mm:ss.SSSSSS", "timeZone": "UTC"}
-    )
-    text = F.when(kind == "bigint", value.cast("string")).when(kind == "timestamp", F.get_json_object(instant, "$.v"))
+    instant = F.get_json_object(_as_json_in_utc(value), "$.v")
+    text = F.when(kind == "bigint", value.cast("string")).when(kind == "timestamp", instant)
     return [value, kind, text]
+
+
+def send_array_exactly(values: Column) -> list[Column]:
+    """As `send_exactly`, for an array of values."""
+    kind = F.typeof(values)
+    if HAS_ARROW_UDFS:
+        return [values, kind.contains("collate")]
+    instants = F.from_json(_as_json_in_utc(values), "v array<string>")["v"]
+    text = F.when(kind == "array<bigint>", values.cast("array<string>")).when(kind == "array<timestamp>", instants)
+    return [values, kind, text]
+
+
+def _as_json_in_utc(value: Column) -> Column:
+    return F.to_json(F.struct(value.alias("v")), {"timestampFormat": "yyyy-MM-dd HH:mm:ss.SSSSSS", "timeZone": "UTC"})
 
 
 def named_plainly(call: Column, function: str, arguments: list[object]) -> Column:
@@ -225,6 +257,23 @@ def receive_exactly(arrays: tuple[pa.Array, ...]) -> tuple[pa.Array, tuple[pa.Ar
     if kind == "timestamp":
         return text.cast(pa.timestamp("us")).view(wanted), rest
     return (text if kind == "bigint" else raw).cast(wanted), rest
+
+
+def receive_array_exactly(arrays: tuple[pa.Array, ...]) -> tuple[pa.Array, pa.Array]:
+    """The arrays that `send_array_exactly` sent, and all their elements."""
+    lists, elements = lists_and_elements(arrays[0])
+    if HAS_ARROW_UDFS:
+        return lists, receive_exactly((elements, arrays[1]))[0]
+    element_kinds = pc.replace_substring_regex(arrays[1][:1], "^array<(.*)>$", r"\1")
+    return lists, receive_exactly((elements, element_kinds, lists_and_elements(arrays[2])[1]))[0]
+
+
+def lists_and_elements(array: pa.Array) -> tuple[pa.Array, pa.Array]:
+    lists = as_lists(array, "values")
+    if str(lists.type.value_type) != "month_interval":
+        return lists, lists.flatten()
+    lists = lists.view(pa.list_(pa.int32()))
+    return lists, as_months(lists.flatten())
 
 
 def unwrapped(values: pa.Array) -> pa.Array:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -15,6 +16,7 @@ from sparksketch.grouped.stages import MergeStage
 from sparksketch.plans.aggregation import Aggregation
 from sparksketch.plans.engine import Key, PairTest, Partials
 from sparksketch.plans.fields import ANSWER_TYPE, Names, Output
+from sparksketch.plans.windows import RollingWindow
 from sparksketch.spark import compat
 from sparksketch.spark.collecting import collect_keyed
 from sparksketch.spark.columns import by_position, cast_keys, common_key_types, position_names, positions
@@ -39,6 +41,15 @@ class SparkPartials(Partials[DataFrame]):
 
     def result(self, finish: Finish, outputs: Sequence[Output]) -> DataFrame:
         return self._named(self._reduced(finish, outputs), outputs)
+
+    def rolled(self, window: RollingWindow, outputs: Sequence[Output]) -> DataFrame:
+        count = len(self.key_types)
+        frame = self._merged_in_branches() if self.tree else self.frame
+        reach = _reach(F.col(f"c{count - 1}"), window)
+        reaching = by_position(frame.select(*position_names(0, count), reach, *self._sketches))
+        ordered = self._sorted(reaching, self.key_types[:-1], count + 1)
+        rolled = ordered.mapInArrow(self.plan.rolling_stage(window), self._schema(self.key_types, outputs))
+        return self._named(rolled, outputs)
 
     def collect(self) -> Iterable[tuple[Key, bytes]]:
         return collect_keyed(self.merged(), self.key_fields)
@@ -98,20 +109,23 @@ class SparkPartials(Partials[DataFrame]):
     def _stage(
         self, frame: DataFrame, key_types: Sequence[T.DataType], stage: MergeStage, outputs: Sequence[Output] | None
     ) -> DataFrame:
-        keys = position_names(0, len(key_types))
-        sketches = position_names(len(keys), len(keys) + len(self.plan.names))
+        return self._sorted(frame, key_types, len(key_types)).mapInArrow(stage, self._schema(key_types, outputs))
+
+    def _sorted(self, frame: DataFrame, key_types: Sequence[T.DataType], sorted_by: int) -> DataFrame:
+        """Shuffled by the keys, and in the order of the first `sorted_by` columns, which sketches follow."""
+        keys, leading = position_names(0, len(key_types)), position_names(0, sorted_by)
+        sketches = position_names(sorted_by, sorted_by + len(self.plan.names))
         if any(map(compat.is_collated, key_types)):
             # Only Spark knows which of these strings are equal, so it gives each group one spelling.
             spellings = (F.first(key).over(Window.partitionBy(*keys)).alias(key) for key in keys)
-            frame = frame.select(*spellings, *sketches)
+            frame = frame.select(*spellings, *leading[len(keys) :], *sketches)
         elif not keys:
             frame = frame.repartition(1)
         else:
             frame = frame.repartition(self.reducers, *keys) if self.reducers else frame.repartition(*keys)
         # The hash fixes the order in which a huge group is folded, whichever task's output arrives first.
         hashed = frame.selectExpr("*", f"xxhash64({', '.join(sketches)}) AS content")
-        ordered = hashed.sortWithinPartitions(*keys, "content").drop("content")
-        return ordered.mapInArrow(stage, self._schema(key_types, outputs))
+        return hashed.sortWithinPartitions(*leading, "content").drop("content")
 
     def _named(self, frame: DataFrame, outputs: Sequence[Output]) -> DataFrame:
         """Give the keys and the outputs their own names and types."""
@@ -125,3 +139,12 @@ class SparkPartials(Partials[DataFrame]):
             if output.type.casts:
                 changed[f"c{i}"] = restored(F.col(f"c{i}"), output.type)
         return (frame.withColumns(changed) if changed else frame).toDF(*names)
+
+
+def _reach(position: Column, window: RollingWindow) -> Column:
+    """How far back the window goes. Spark counts a timestamp's days in the session's zone."""
+    usual = F.lit(window.reach)
+    if not window.follows_the_clock:
+        return usual
+    opening = position - F.lit(timedelta(microseconds=window.reach))
+    return F.coalesce(F.unix_micros(position) - F.unix_micros(opening), usual)

@@ -75,21 +75,17 @@ def scan_parquet(
     if not hasattr(spark, "range"):
         raise SketchError(f"the first argument of scan_parquet is the SparkSession, not {type(spark).__name__}")
     reader = plan_scan(_LiveSession(spark), path, filter, filesystem, base_path)
-    cost = int((reader.sizes + OPEN_COST).sum())
-    reader = replace(reader, tasks=_task_count(spark, cost))
-    fields = [_spark_field(name, reader.columns) for name in reader.wanted]
-    return ParquetScan(spark, T.StructType(fields), reader)
+    return ParquetScan(spark, schema_of_scan(reader), in_tasks(reader, count_cores(spark)))
 
 
 def select_columns(scan: ParquetScan, names: Sequence[str]) -> ParquetScan:
     """The scan cut down to some of its columns, in the order given."""
-    refused = scan.reader.columns.refused
-    for name in names:
-        if name in refused:
-            raise SketchError(f"cannot scan column {name!r}: {refused[name]}. Try spark.read.parquet")
-    fields = {field.name: field for field in scan.schema}
-    schema = T.StructType([fields[name] for name in names])
-    return replace(scan, schema=schema, reader=replace(scan.reader, wanted=list(names)))
+    reader = scan.reader.only(names)
+    return replace(scan, schema=schema_of_scan(reader), reader=reader)
+
+
+def schema_of_scan(reader: ScanReader) -> T.StructType:
+    return T.StructType([_spark_field(name, reader.columns) for name in reader.wanted])
 
 
 def map_tasks(scan: ParquetScan, run_task: Callable[[int], Batches], schema: T.StructType) -> DataFrame:
@@ -112,8 +108,7 @@ class _LiveSession:
 
     @cached_property
     def release(self) -> tuple[int, int]:
-        major, minor = re.findall(r"\d+", self._spark.version)[:2]
-        return int(major), int(minor)
+        return release_of(self._spark)
 
     def setting(self, name: str, default: str) -> str:
         if name not in self._settings:
@@ -142,10 +137,19 @@ def _spark_field(name: str, columns: ScanColumns) -> T.StructField:
     return T.StructField.fromJson({"name": name, "type": kind.spark, "nullable": True, "metadata": metadata})
 
 
-def _task_count(spark: SparkSession, size: int) -> int:
-    """Whole rounds over the cores, of tasks that read at most about 256 MiB and are worth starting."""
+def release_of(spark: SparkSession) -> tuple[int, int]:
+    major, minor = re.findall(r"\d+", spark.version)[:2]
+    return int(major), int(minor)
+
+
+def count_cores(spark: SparkSession) -> int:
     # A range has one split a core, and its plan says so over Spark Connect too.
     splits = re.search(r"splits=(\d+)", compat.plan_text(spark.range(1 << 30)))
-    cores = int(splits[1]) if splits else 1
+    return int(splits[1]) if splits else 1
+
+
+def in_tasks(reader: ScanReader, cores: int) -> ScanReader:
+    """Whole rounds over the cores, of tasks that read at most about 256 MiB and are worth starting."""
+    size = int((reader.sizes + OPEN_COST).sum())
     rounds = -(-size // (cores * _TASK_BYTES))
-    return max(1, min(rounds * cores, size // (2 * OPEN_COST)))
+    return replace(reader, tasks=max(1, min(rounds * cores, size // (2 * OPEN_COST))))

@@ -26,7 +26,7 @@ _shipped: weakref.WeakSet[object] = weakref.WeakSet()
 def setup(spark: SparkSession, *, sql: bool = True, arrow: bool = True, ship: bool = True) -> SparkSession:
     """Prepare a session, and return it. Calling it again is harmless, and the Python interface works without it.
 
-    - `sql` registers the `sketch_*` functions, in this session only.
+    - `sql` registers the `sketch_*` functions and the data source, in this session only.
     - `arrow` lifts `spark.sql.execution.arrow.maxBytesPerBatch` unless it was set, which hands rows to Python
       up to about twice as fast. It holds for every Python UDF in the session.
     - `ship` sends this package to the executors. They need NumPy, PyArrow and pandas of their own.
@@ -41,6 +41,10 @@ def setup(spark: SparkSession, *, sql: bool = True, arrow: bool = True, ship: bo
         for name, udf in udfs.for_sql():
             spark.udf.register(name, udf)
         spark.udtf.register("sketch_partials", sketch_partials())
+    if sql and compat.HAS_DATA_SOURCES:
+        from sparksketch.spark.data_source import register_data_source  # it cannot be imported on Spark 3.5
+
+        register_data_source(spark)
     return spark
 
 

@@ -94,10 +94,7 @@ class ScanSource(SparkSource):
                 raise SketchError(
                     f"scan_parquet takes column names, not the expression {column}: use spark.read.parquet"
                 )
-            own = self.names.own_spelling(column)
-            if own is None:
-                raise self.names.no_such_column(column)
-            spellings.append(own)
+            spellings.append(self.names.require(column))
         scan = select_columns(self._scan, spellings)
         return scan, list(map(renamed, scan.schema, map(str, columns)))
 
@@ -108,7 +105,7 @@ class ScanSource(SparkSource):
         self, keys: Sequence[ColumnLike], values: Sequence[ColumnLike], weight: ColumnLike | None
     ) -> Selection[DataFrame]:
         scan, fields = self._narrowed([*keys, *values, *([] if weight is None else [weight])])
-        return SparkSelection.of(scan, self.names, fields, len(values), *_scanned_keys(fields[: len(keys)]))
+        return SparkSelection.of(scan, self.names, fields, len(values), *scanned_keys(fields[: len(keys)]))
 
     def rows_to_score(self, keys: Sequence[ColumnLike], value: ColumnLike, name: str) -> RowsToScore[DataFrame]:
         raise SketchError("rows are ranked in a Spark DataFrame, not in a ParquetScan")
@@ -134,15 +131,11 @@ class SparkSelection(Selection[DataFrame]):
         conversions: dict[int, Conversion],
     ) -> SparkSelection:
         start, end = len(key_types), len(key_types) + value_count
-        keys, values, weights = (
-            list(map(field_of, some)) for some in (fields[:start], fields[start:end], fields[end:])
-        )
-        for key in keys:
+        inputs = Inputs.of(list(map(field_of, fields)), start, end)
+        for key in inputs.keys:
             if re.search(r"(^|[<:,])variant($|[>,])", key.type_name):
                 raise SketchError(f"key {key.name!r} has type {key.type_name}, which cannot be grouped")
-        intervals = [i for i in range(start, end) if isinstance(fields[i].dataType, T.YearMonthIntervalType)]
-        inputs = Inputs(keys, values, weights[0] if weights else None)
-        return cls(data, inputs, names, fields[:start], key_types, conversions | dict.fromkeys(intervals, as_months))
+        return cls(data, inputs, names, fields[:start], key_types, conversions | month_conversions(fields, start, end))
 
     def with_wide_decimals_as_doubles(self) -> SparkSelection:
         values, conversions = list(self.inputs.values), dict(self.conversions)
@@ -174,7 +167,7 @@ class SparkSelection(Selection[DataFrame]):
     def _first_typed_sketch(self, column: int) -> bytes | None:
         position, data = len(self.key_types) + column, self.data
         if isinstance(data, ParquetScan):
-            reader = replace(data.reader, wanted=[data.reader.wanted[position]])
+            reader = data.reader.only([data.reader.wanted[position]])
             sketches = map_tasks(data, partial(first_typed, reader), schema_of([T.BinaryType()]))
         else:
             sketches = data.select(f"c{position}").toDF("c0").where(_HAS_ITEM_TYPE)
@@ -193,7 +186,12 @@ class SparkSelection(Selection[DataFrame]):
         return self.data.num_tasks if isinstance(self.data, ParquetScan) else estimate_partitions(self.data)
 
 
-def _scanned_keys(keys: Sequence[T.StructField]) -> tuple[list[T.DataType], dict[int, Conversion]]:
+def month_conversions(fields: Sequence[T.StructField], start: int, end: int) -> dict[int, Conversion]:
+    """For the year-month intervals among the fields from `start` to `end`, which arrive as plain numbers."""
+    return {i: as_months for i in range(start, end) if isinstance(fields[i].dataType, T.YearMonthIntervalType)}
+
+
+def scanned_keys(keys: Sequence[T.StructField]) -> tuple[list[T.DataType], dict[int, Conversion]]:
     """As `pack_key`, for keys that Arrow has read: the types in which they travel, and the way there."""
     kinds = [key.dataType for key in keys]
     conversions: dict[int, Conversion] = {}

@@ -12,9 +12,12 @@ from pyspark.sql import types as T
 from sparksketch.errors import error_context
 from sparksketch.families.spec import Spec
 from sparksketch.grouped import aggregate, query
+from sparksketch.grouped.frames import Aggregate
 from sparksketch.grouped.query import Sketches
 from sparksketch.grouped.results import ANY_DECIMAL, MONTH_COUNTS
 from sparksketch.grouped.scalar import QueryFunction, from_images
+from sparksketch.grouped.spans import Spans, merge_spans, sketch_spans
+from sparksketch.grouped.worker import prepare_worker
 from sparksketch.items.types import TIME, item_type
 from sparksketch.spark import compat
 from sparksketch.spark.types import spark_type
@@ -72,6 +75,7 @@ def rank_udf(place: str, *, from_sql: bool = False) -> compat.Udf:
 
 
 def _in_context(place: str, function: Callable[..., R], *arrays: pa.Array, **named: pa.Array) -> R:
+    prepare_worker()
     with error_context(place):
         return function(*arrays, **named)
 
@@ -80,34 +84,59 @@ def import_udf(place: str) -> compat.Udf:
     return compat.scalar_udf(partial(_in_context, place, from_images), "sketch_from_datasketches", T.BinaryType())
 
 
-def _agg_from_python(spec: Spec, *arrays: pa.Array) -> bytes:
+def _agg_from_python(spec: Spec, spans: Spans, *arrays: pa.Array) -> pa.Array:
     values, rest = compat.receive_exactly(arrays)
-    return aggregate.sketch_group(spec, values, *rest)
+    return sketch_spans(spans, spec, values, *rest)
 
 
 def _agg_from_sql(
-    value: pa.Array, kind: pa.Array | None = None, k: pa.Array | None = None, weight: pa.Array | None = None
-) -> bytes:
+    spans: Spans,
+    value: pa.Array,
+    kind: pa.Array | None = None,
+    k: pa.Array | None = None,
+    weight: pa.Array | None = None,
+) -> pa.Array:
     if kind is not None and not len(kind):
         # An empty window frame brings no row to tell the kind. A sketch without an item type merges with every kind.
         value = pa.nulls(0)
-    return aggregate.sketch_group(aggregate.spec_of(kind, k), compat.unambiguous(value, to_store=True), weight)
+    return sketch_spans(spans, aggregate.spec_of(kind, k), compat.unambiguous(value, to_store=True), weight)
 
 
 def sketch_udf(place: str, spec: Spec | None) -> compat.Udf:
     """`sketch_agg` with a spec; or for SQL, with the kind and k as arguments."""
     body = _agg_from_sql if spec is None else partial(_agg_from_python, spec)
-    return compat.aggregate_udf(partial(_in_context, place, body), "sketch_agg")
+    return compat.aggregate_udf(Aggregate(place, body), "sketch_agg")
 
 
 def merge_udf(place: str) -> compat.Udf:
-    return compat.aggregate_udf(partial(_in_context, place, aggregate.merge_group), "sketch_merge_agg")
+    return compat.aggregate_udf(Aggregate(place, merge_spans), "sketch_merge_agg")
+
+
+def _of_array_from_python(spec: Spec, *arrays: pa.Array) -> pa.Array:
+    return aggregate.sketch_lists(spec, *compat.receive_array_exactly(arrays))
+
+
+def _of_array_from_sql(values: pa.Array, kind: pa.Array | None = None, k: pa.Array | None = None) -> pa.Array:
+    lists, elements = compat.lists_and_elements(values)
+    return aggregate.sketch_lists_by_kind(lists, compat.unambiguous(elements, to_store=True), kind, k)
+
+
+def array_sketch_udf(place: str, spec: Spec | None) -> compat.Udf:
+    """`sketch_of`, with arguments as for `sketch_udf`."""
+    body = _of_array_from_sql if spec is None else partial(_of_array_from_python, spec)
+    return compat.scalar_udf(partial(_in_context, place, body), "sketch_of", T.BinaryType())
+
+
+def array_merge_udf(place: str) -> compat.Udf:
+    return compat.scalar_udf(partial(_in_context, place, aggregate.merge_arguments), "sketch_merge", T.BinaryType())
 
 
 def for_sql() -> Iterator[tuple[str, compat.Udf]]:
     """Every SQL function but the table function, with its name."""
     yield "sketch_agg", sketch_udf("sketch_agg", None)
     yield "sketch_merge_agg", merge_udf("sketch_merge_agg")
+    yield "sketch_of", array_sketch_udf("sketch_of", None)
+    yield "sketch_merge", array_merge_udf("sketch_merge")
     yield "sketch_rank", rank_udf("sketch_rank", from_sql=True)
     yield "sketch_from_datasketches", import_udf("sketch_from_datasketches")
     for name in [*_FIXED, *_TYPED]:

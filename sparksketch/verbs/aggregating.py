@@ -28,6 +28,7 @@ from sparksketch.plans.aggregation import Aggregation, Tuning
 from sparksketch.plans.arguments import checked_ranks, rank_name
 from sparksketch.plans.engine import ColumnLike, Partials, R, Selection, Source
 from sparksketch.plans.fields import SUFFIX, Output, ResultType, roomy_type
+from sparksketch.plans.windows import RollingWindow, WindowSize
 from sparksketch.sketches.base import Sketch
 from sparksketch.verbs.sources import Columns, Data, column_list, column_or_its_sketches, select, source_of
 
@@ -59,6 +60,28 @@ def merge(
     """Roll sketch columns up to the keys `by`. NULL sketches are skipped."""
     selection = select(source_of(sketches), by, columns)
     return _sketch_columns(selection, Aggregation.of_sketches(selection.inputs, Tuning(memory, tree)), "")
+
+
+def rolling(
+    sketches: Data,
+    columns: Columns,
+    over: ColumnLike,
+    size: WindowSize,
+    by: Columns = None,
+    *,
+    memory: int | str | None = None,
+    tree: bool | None = None,
+) -> DataFrame:
+    """For each key and each value x of `over` that it has, the merge of its sketches in (x - size, x].
+
+    `over` holds numbers, dates or timestamps; `size` is a number (days, for dates) or a timedelta. Finer keys are
+    rolled up, and a missing day is a gap, not a shift.
+    """
+    position = column_list([over], "over")
+    selection = select(source_of(sketches), [*column_list(by, "by"), *position], columns)
+    window = RollingWindow.of(selection.inputs.keys[-1], size)
+    plan = Aggregation.of_sketches(selection.inputs, Tuning(memory, tree))
+    return selection.partials(plan).rolled(window, _sketch_outputs(plan, ""))
 
 
 def quantiles(
@@ -210,9 +233,12 @@ def _to_ask(selection: Selection[R], using: Sketch | None, tuning: Tuning) -> Pa
 
 
 def _sketch_columns(selection: Selection[R], plan: Aggregation, suffix: str) -> R:
+    return selection.partials(plan).result(plan.as_sketches, _sketch_outputs(plan, suffix))
+
+
+def _sketch_outputs(plan: Aggregation, suffix: str) -> list[Output]:
     binary = ResultType(pa.binary())
-    outputs = [Output(name + suffix, binary, note) for name, note in zip(plan.names, plan.notes, strict=True)]
-    return selection.partials(plan).result(plan.as_sketches, outputs)
+    return [Output(name + suffix, binary, note) for name, note in zip(plan.names, plan.notes, strict=True)]
 
 
 def _answer_type(partials: Partials[R], column: int) -> ItemType:

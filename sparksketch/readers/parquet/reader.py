@@ -3,9 +3,9 @@ needs no footer; a row group belongs to the span that holds its middle."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -52,6 +52,13 @@ class ScanReader:
     settings: FileSettings
     remark: str  # on a file that cannot be read
     tasks: int
+
+    def only(self, names: Sequence[str]) -> ScanReader:
+        """Of some columns, in the order given."""
+        for name in names:
+            if name in self.columns.refused:
+                raise SketchError(f"cannot scan column {name!r}: {self.columns.refused[name]}. Try spark.read.parquet")
+        return replace(self, wanted=list(names))
 
     def read(self, task: int) -> Iterator[pa.RecordBatch]:
         offsets = offsets_of(self.sizes + OPEN_COST)
