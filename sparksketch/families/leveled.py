@@ -59,7 +59,8 @@ class LeveledFamily(Family):
             if any_of(halvings):
                 exact = exact & (np.bincount(runs.owners, halvings, len(head)) == 0)
                 runs = pooling.thinned(runs, halvings, checksums[runs.numbers], entropy)
-        return Levels(pooling.pool(runs, len(head)), exact, entropy)
+        levels, runs_in_row = pooling.pool(runs, len(head))
+        return Levels(levels, exact, entropy, runs_in_row)
 
     def intake(self, head: Bank, items: Ragged, counts: Ragged | None, seed: int) -> Bank:
         k = int(head.k.max(initial=0))

@@ -16,7 +16,6 @@ from sparksketch.items.values import as_arrow
 from sparksketch.kernels.arrays import Array, offsets_of, slabs
 from sparksketch.kernels.ragged import Ragged
 
-_FEWEST_PARTS = 16  # fewer would hardly shrink into a roomy sketch, so they go on unread
 _PIECE_BYTES = 4 * SLAB_BYTES  # of one key's sketches, merged in one step
 
 
@@ -29,6 +28,7 @@ class Combiner:
 
     def __init__(self, keys: int, names: Sequence[str], memory: int, room: int) -> None:
         self._keys, self._names, self._room = keys, names, room
+        self._fewest = max(2 * room, 8)  # fewer would hardly shrink into a roomy sketch, so they go on unread
         self._piece = min(_PIECE_BYTES * min(len(names), 4), memory // 8)
         self._memory = memory if keys else 2 * self._piece  # with one group, more rows would only make more pieces
         lanes = lanes_for(memory, keys + len(names), SLAB_BYTES) if keys else 1
@@ -53,13 +53,18 @@ class Combiner:
         groups = Ragged(np.arange(rows.num_rows) if order is None else order, sizes)
         costs = sketch_costs(rows.columns[self._keys :])
         pieces = _pieces(groups, costs, self._piece)
-        is_large = pieces.counts >= _FEWEST_PARTS
+        is_large = pieces.counts >= self._fewest
+        if not is_large.any():
+            yield rows
+            return
         if not is_large.all():
             yield rows.take(pieces.only(~is_large).values)
         large = pieces.take(np.flatnonzero(is_large))
         for some in slabs(large.like(costs[large.values]).sums(), 2 * SLAB_BYTES):
             chosen = large.take(some)
-            yield self._merged(rows if len(chosen) == 1 == len(pieces) else rows.take(chosen.values), chosen.counts)
+            is_stretch = order is None and len(chosen) == 1
+            parts = rows.slice(chosen.values[0], chosen.counts[0]) if is_stretch else rows.take(chosen.values)
+            yield self._merged(parts, chosen.counts)
 
     def _merged(self, rows: pa.RecordBatch, sizes: Array) -> pa.RecordBatch:
         merged = []

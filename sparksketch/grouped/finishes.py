@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparksketch.errors import error_context
-from sparksketch.grouped import query, roomy
+from sparksketch.grouped import query
 from sparksketch.grouped.bundles import work_on
 from sparksketch.grouped.column import split_evenly
 from sparksketch.grouped.merge import Merged
@@ -28,16 +28,6 @@ class Encode:
     def __call__(self, merged: Merged) -> list[pa.Array]:
         columns = zip(split_evenly(merged.sketches.encode(), len(self.blanks)), self.blanks, strict=True)
         return [*merged.keys, *(column.fill_null(blank) if column.null_count else column for column, blank in columns)]
-
-
-@dataclass
-class PassOn:
-    """For a merge that another follows."""
-
-    columns: int
-
-    def __call__(self, merged: Merged) -> list[pa.Array]:
-        return [*merged.keys, *split_evenly(roomy.encode(merged.sketches), self.columns)]
 
 
 @dataclass

@@ -12,7 +12,7 @@ from sparksketch.families.spec import Spec
 from sparksketch.grouped import roomy
 from sparksketch.grouped.bare import decode_with_bare
 from sparksketch.grouped.bundles import bundles, work_on
-from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, sketch_costs, split_evenly
+from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, batch_of, sketch_costs, split_evenly
 from sparksketch.grouped.keys import normalized, run_sizes
 from sparksketch.items.values import as_arrow
 from sparksketch.kernels.arrays import Array, offsets_of, slabs
@@ -44,6 +44,18 @@ class Merger:
         self._specs: Sequence[Spec | None] = specs or [None] * len(names)
 
     def run(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Merged]:
+        for rows, sizes in self._slabs(batches):
+            yield Merged(self._first_keys(rows, sizes), self._merge(rows, sizes, self._room))
+
+    def pass_on(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """As `run`, in the form in which another merge takes them. Where nothing is to merge, nothing is decoded."""
+        for rows, sizes in self._slabs(batches):
+            is_merged = len(sizes) == rows.num_rows
+            sketches = rows.columns[self._keys :] if is_merged else self._encoded(rows, sizes, self._room)
+            yield batch_of([*self._first_keys(rows, sizes), *(as_arrow(array).cast(pa.binary()) for array in sketches)])
+
+    def _slabs(self, batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[pa.Table, Array]]:
+        """The rows of some whole groups, and the size of each."""
         waiting: list[pa.RecordBatch] = []
         size = 0
         for batch in batches:
@@ -53,24 +65,29 @@ class Merger:
                 table = pa.Table.from_batches(waiting)
                 sizes = run_sizes(table.columns[: self._keys], table.num_rows)
                 closed = table.num_rows - sizes[-1]
-                yield from self._groups(table.slice(0, closed), sizes[:-1])
+                yield from self._cut(table.slice(0, closed), sizes[:-1])
                 waiting, size = self._folded(table.slice(closed)).to_batches(), 0
         if any(batch.num_rows for batch in waiting):
             table = pa.Table.from_batches(waiting)
-            yield from self._groups(table, run_sizes(table.columns[: self._keys], table.num_rows))
+            yield from self._cut(table, run_sizes(table.columns[: self._keys], table.num_rows))
+
+    def _first_keys(self, rows: pa.Table, sizes: Array) -> list[pa.Array]:
+        return [normalized(key.take(offsets_of(sizes)[:-1])) for key in rows.columns[: self._keys]]
+
+    def _encoded(self, rows: pa.Table, sizes: Array, room: roomy.Room) -> list[pa.Array]:
+        return split_evenly(roomy.encode(self._merge(rows, sizes, room)), len(self._names))
 
     def _costs(self, table: pa.Table) -> Array:
         return sketch_costs(table.columns[self._keys :])
 
-    def _groups(self, table: pa.Table, sizes: Array) -> Iterator[Merged]:
+    def _cut(self, table: pa.Table, sizes: Array) -> Iterator[tuple[pa.Table, Array]]:
         offsets, slab = offsets_of(sizes), min(self._piece, SLAB_BYTES * min(len(self._names), 8))
         for some in slabs(Ragged(self._costs(table), sizes).sums(), slab):
             rows, counts = table.slice(offsets[some.start], offsets[some.stop] - offsets[some.start]), sizes[some]
             if len(counts) == 1:
                 rows = self._folded(rows)
                 counts = np.array([rows.num_rows])
-            keys = [normalized(key.take(offsets_of(counts)[:-1])) for key in rows.columns[: self._keys]]
-            yield Merged(keys, self._merge(rows, counts, self._room))
+            yield rows, counts
 
     def _merge(self, rows: pa.Table, sizes: Array, room: roomy.Room) -> SketchColumn:
         columns = rows.columns[self._keys :]
@@ -96,8 +113,8 @@ class Merger:
             count = int(self._costs(rows)[1:].cumsum().searchsorted(self._piece)) + 2
             if count > rows.num_rows:
                 return rows
-            merged = roomy.encode(self._merge(rows.slice(0, count), np.array([count]), _ROOM_TO_FOLD))
-            columns = zip(split_evenly(merged, len(self._names)), rows.schema.types[self._keys :], strict=True)
+            merged = self._encoded(rows.slice(0, count), np.array([count]), _ROOM_TO_FOLD)
+            columns = zip(merged, rows.schema.types[self._keys :], strict=True)
             sketches = [column.cast(kind) for column, kind in columns]
             keys = [key.take([0]) for key in rows.columns[: self._keys]]
             rows = pa.concat_tables([pa.table([*keys, *sketches], schema=rows.schema), rows.slice(count)])

@@ -12,7 +12,7 @@ from sparksketch.errors import error_context
 from sparksketch.grouped.column import SLAB_BYTES, batch_of, sketch_costs
 from sparksketch.grouped.keys import run_sizes
 from sparksketch.grouped.spans import Spans, merge_spans
-from sparksketch.grouped.stages import MergeStage
+from sparksketch.grouped.stages import BranchStage
 from sparksketch.items.types import ItemType
 from sparksketch.items.values import as_arrow, clean
 from sparksketch.kernels.arrays import Array, offsets_of, slabs
@@ -26,7 +26,7 @@ class RollingStage:
     Gives the keys, the position and each window's merge. Only the rows that a later window may need are held.
     """
 
-    by_position: MergeStage  # leaves one row for each key and position
+    by_position: BranchStage  # leaves one row for each key and position
     dtype: ItemType  # of the positions; a reach counts in its stored unit
     longest_reach: int | float
     blanks: Sequence[bytes]  # for each column, what stands in place of NULL

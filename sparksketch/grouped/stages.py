@@ -48,6 +48,21 @@ MapStage: TypeAlias = BuildStage | CombineStage
 
 
 @dataclass
+class BranchStage:
+    """A merge that another follows."""
+
+    keys: int
+    names: Sequence[str]
+    memory: int
+    specs: Sequence[Spec]
+    room: int
+
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        prepare_worker()
+        return Merger(self.keys, self.names, self.memory, self.specs, Room(self.room)).pass_on(batches)
+
+
+@dataclass
 class MergeStage:
     keys: int
     names: Sequence[str]

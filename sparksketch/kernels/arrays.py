@@ -46,7 +46,10 @@ def ranges(starts: Array, counts: Array, step: int = 1) -> Array:
 
 def gather(values: Array, starts: Array, counts: Array, steps: int | Array = 1) -> Array:
     """A copy of `counts` values from each of `starts`, `steps` apart, joined. With many steps, no count is 0."""
-    if counts.sum() > _WORTH_A_SLICE * len(counts):
+    total = int(counts.sum())
+    if isinstance(steps, int) and steps == 1 and _is_worth_arrow(values, total, len(counts)):
+        return stretches(values, starts, counts)
+    if total > _WORTH_A_SLICE * len(counts):
         each_step = repeat(steps) if isinstance(steps, int) else steps.tolist()
         cuts = map(slice, starts.tolist(), (starts + counts * steps).tolist(), each_step)
         return np.concatenate([values[cut] for cut in cuts])
@@ -65,7 +68,7 @@ def take_rows(values: Array, offsets: Array, rows: Array) -> Array:
     starts = offsets[rows]
     counts = offsets[1:][rows] - starts
     total = int(counts.sum())
-    if values.dtype.hasobject or total < max(_WORTH_ARROW, _WORTH_A_MEMCPY * len(rows)):
+    if not _is_worth_arrow(values, total, len(rows)):
         return values.take(ranges(starts, counts))
     # Seen as a binary array, Arrow copies each row by memcpy.
     buffers = [None, pa.py_buffer(offsets * values.itemsize), pa.py_buffer(np.ascontiguousarray(values).view(np.uint8))]
@@ -73,10 +76,16 @@ def take_rows(values: Array, offsets: Array, rows: Array) -> Array:
     return np.frombuffer(taken.buffers()[2], values.dtype, total)
 
 
+def _is_worth_arrow(values: Array, total: int, rows: int) -> bool:
+    return not values.dtype.hasobject and total >= max(_WORTH_ARROW, _WORTH_A_MEMCPY * rows)
+
+
 def stretches(values: Array, starts: Array, counts: Array) -> Array:
-    """A copy of `counts` values from each of the increasing `starts`, joined."""
-    wanted_and_not_in_turn = np.stack([starts, starts + counts], axis=1).ravel()
-    return take_rows(values, wanted_and_not_in_turn, np.arange(0, 2 * len(starts), 2))
+    """A copy of `counts` values from each of `starts`, joined."""
+    # As offsets, these make every second row a wanted one. The rows between are never read, so they may run backward.
+    bounds = np.zeros(2 * len(starts) + 2, np.int64)
+    bounds[1:-1:2], bounds[2::2], bounds[-1] = starts, starts + counts, len(values)
+    return take_rows(values, bounds, np.arange(1, 2 * len(starts), 2))
 
 
 def slabs(costs: Array, limit: int) -> Iterator[slice]:

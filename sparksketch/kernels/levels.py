@@ -10,12 +10,20 @@ from sparksketch.kernels import coins
 from sparksketch.kernels.arrays import Array
 from sparksketch.kernels.ragged import Ragged
 
+_MANY_TIMES = 4
+_FEW_RUNS = 2  # a stable sort merges so few faster than a fresh sort orders them
+
 
 class Levels:
     """Each level apart, with a row a sketch, so that work on one level leaves the others alone."""
 
-    def __init__(self, levels: list[Ragged], exact: Array, entropy: Array) -> None:
+    def __init__(self, levels: list[Ragged], exact: Array, entropy: Array, runs: Array | None = None) -> None:
+        """`runs` counts the sorted runs in each level and row; without it each is one. Levels with more are given away.
+
+        Such a level is sorted only when it is needed, so that a few items which rise into it need no merge of their own.
+        """
         self._levels = levels
+        self._unsorted = {} if runs is None else {h: runs[h] for h in np.flatnonzero(runs.max(axis=1) > 1).tolist()}
         self._entropy = entropy
         self.exact = exact
 
@@ -43,24 +51,36 @@ class Levels:
 
     def halve(self, h: int, skip: Array, pairs: Array, picks: Array) -> None:
         """Take `pairs` pairs off level h, after its `skip` lowest items. Item `picks`, 0 or 1, of each moves up."""
-        level, end = self._levels[h], skip + 2 * pairs
+        level, end = self._sorted(h), skip + 2 * pairs
         promoted = level.stretch(skip + picks, pairs, 2)
         self._levels[h] = level.without(skip, end)
-        self._levels[h + 1] = self._level(h + 1).merge(promoted)
+        if h + 1 in self._unsorted and _MANY_TIMES * len(promoted.values) < len(self._levels[h + 1].values):
+            self._levels[h + 1] = self._levels[h + 1].join(promoted)
+            self._unsorted[h + 1] = self._unsorted[h + 1] + (pairs > 0)
+        else:
+            self._levels[h + 1] = self._sorted(h + 1).merge(promoted)
         self.exact = self.exact & (pairs == 0)
 
     def double(self, h: int, amount: Array) -> None:
         """Turn `amount` items of level h + 1 into two each on level h, which changes no rank."""
-        above, none = self._levels[h + 1], np.zeros_like(amount)
+        above, none = self._sorted(h + 1), np.zeros_like(amount)
         taken = above.stretch(none, amount)
         self._levels[h + 1] = above.without(none, amount)
-        self._levels[h] = self._levels[h].merge(Ragged(taken.values.repeat(2), 2 * amount))
+        self._levels[h] = self._sorted(h).merge(Ragged(taken.values.repeat(2), 2 * amount))
 
     def joined(self) -> tuple[Ragged, Array]:
         """A row a sketch with its levels from 0 up, and their sizes."""
+        for h in list(self._unsorted):
+            self._sorted(h)
         while len(self._levels) > 1 and not len(self._levels[-1].values):
             self._levels.pop()
         return Ragged.join_all(self._levels), self.sizes
+
+    def _sorted(self, h: int) -> Ragged:
+        if h in self._unsorted:
+            runs = self._unsorted.pop(h)
+            self._levels[h] = self._levels[h].sort_own(runs > 1, runs=bool(runs.max() <= _FEW_RUNS))
+        return self._level(h)
 
     def _level(self, h: int) -> Ragged:
         while len(self._levels) <= h:

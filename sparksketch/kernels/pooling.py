@@ -19,7 +19,6 @@ from sparksketch.kernels.thinning import Tail
 
 WORTH_THINNING = 1 << 15  # items in a merge; fewer are sorted whole
 _LONG_RUN = 32
-_FEW_RUNS = 2  # a stable sort merges so few faster than a fresh sort orders them
 # The weight of a thinned item, times the square root of the runs: as shares of n / k, and of the distance from the
 # tail / k. A run adds a standard deviation of 0.41 of that weight.
 _EVEN_STRIDE, _TAIL_STRIDE = 0.1, 0.04
@@ -47,16 +46,17 @@ class Runs:
         return cls(items.values, starts[kept], counts[kept], owners[kept // sizes.shape[1]], levels[kept], kept)
 
 
-def pool(runs: Runs, sketches: int) -> list[Ragged]:
-    """The sorted levels, each with a row a sketch."""
+def pool(runs: Runs, sketches: int) -> tuple[list[Ragged], Array]:
+    """The levels, each with a row a sketch and not yet sorted; and the number of runs in each level and row."""
     height = int(runs.levels.max(initial=0)) + 1
     cells = runs.levels * sketches + runs.owners
     order = cells.argsort()
     values = gather(runs.values, runs.starts[order], runs.counts[order], 1 if runs.steps is None else runs.steps[order])
     counts = np.bincount(cells, runs.counts, height * sketches).astype(np.int64)
     runs_in_cell = np.bincount(cells, minlength=height * sketches)
-    pooled = Ragged(values, counts).sort_own(runs_in_cell > 1, runs=bool(runs_in_cell.max() <= _FEW_RUNS))
-    return [pooled.take(slice(h * sketches, (h + 1) * sketches)) for h in range(height)]
+    pooled = Ragged(values, counts)
+    levels = [pooled.take(slice(h * sketches, (h + 1) * sketches)) for h in range(height)]
+    return levels, runs_in_cell.reshape(height, sketches)
 
 
 def strides(runs: Runs, n: Array, k: Array, tail: Tail) -> Array:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from sparksketch.errors import SketchError, error_context
 from sparksketch.families import storage
 from sparksketch.families.spec import Spec
-from sparksketch.grouped.finishes import Encode, Finish, PassOn
+from sparksketch.grouped.finishes import Encode, Finish
 from sparksketch.grouped.rolling import RollingStage
 from sparksketch.grouped.roomy import NO_ROOM, ROOM_TO_ASK, ROOM_TO_STORE, Room
-from sparksketch.grouped.stages import BuildStage, CombineStage, MapStage, MergeStage
+from sparksketch.grouped.stages import BranchStage, BuildStage, CombineStage, MapStage, MergeStage
 from sparksketch.items.types import UNTYPED, ItemType, item_type
 from sparksketch.items.values import check_comparable
 from sparksketch.plans.arguments import memory_budget, spec_for
@@ -131,9 +131,8 @@ class Aggregation:
         by_position = self.branch_stage(len(self.inputs.keys) + 1)
         return RollingStage(by_position, window.dtype, window.longest_reach, self.as_sketches.blanks)
 
-    def branch_stage(self, keys: int) -> MergeStage:
-        """A merge that another follows."""
-        return MergeStage(keys, self.names, self.memory, PassOn(len(self.names)), self.specs, Room(self._room))
+    def branch_stage(self, keys: int) -> BranchStage:
+        return BranchStage(keys, self.names, self.memory, self.specs, self._room)
 
     def merge_stage(self, keys: int, finish: Finish) -> MergeStage:
         room = Room(ROOM_TO_ASK, only_kept=True) if self.only_asked else NO_ROOM

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparksketch.grouped.finishes import Finish
-from sparksketch.grouped.stages import MergeStage
+from sparksketch.grouped.stages import BranchStage, MergeStage
 from sparksketch.plans.aggregation import Aggregation
 from sparksketch.plans.engine import Key, PairTest, Partials
 from sparksketch.plans.fields import ANSWER_TYPE, Names, Output
@@ -107,7 +107,11 @@ class SparkPartials(Partials[DataFrame]):
         return by_position(merged.drop(f"c{count}"))
 
     def _stage(
-        self, frame: DataFrame, key_types: Sequence[T.DataType], stage: MergeStage, outputs: Sequence[Output] | None
+        self,
+        frame: DataFrame,
+        key_types: Sequence[T.DataType],
+        stage: BranchStage | MergeStage,
+        outputs: Sequence[Output] | None,
     ) -> DataFrame:
         return self._sorted(frame, key_types, len(key_types)).mapInArrow(stage, self._schema(key_types, outputs))
 

@@ -167,8 +167,11 @@ class SparkSelection(Selection[DataFrame]):
     def _first_typed_sketch(self, column: int) -> bytes | None:
         position, data = len(self.key_types) + column, self.data
         if isinstance(data, ParquetScan):
-            reader = data.reader.only([data.reader.wanted[position]])
-            sketches = map_tasks(data, partial(first_typed, reader), schema_of([T.BinaryType()]))
+            search = partial(first_typed, data.reader.only([data.reader.wanted[position]]))
+            # The driver tries first, since a job that stops early costs Spark a warm Python worker.
+            for batch in search(0):
+                return batch.column(0)[0].as_py()
+            sketches = map_tasks(data, search, schema_of([T.BinaryType()]))
         else:
             sketches = data.select(f"c{position}").toDF("c0").where(_HAS_ITEM_TYPE)
         found = sketches.take(1)

@@ -23,6 +23,7 @@ from sparksketch.readers.parquet.settings import FileSettings
 
 OPEN_COST = 1 << 20  # what opening a file is worth, in bytes
 _BATCH_VALUES = 1 << 19
+_BATCH_BYTES = 4 << 20  # of binary values, such as sketches
 _NEVER_SKIPS = "scan_parquet skips no file, whatever spark.sql.files.ignoreCorruptFiles and ignoreMissingFiles say"
 
 
@@ -83,8 +84,8 @@ class ScanReader:
             for column in stored.values():
                 if column.is_int96 and int96.may_be_misread(file.metadata):
                     self._refuse_misread_times(file, path, column.name, groups)
-            rows = max(_BATCH_VALUES // len(names), 1024)
             own_names = [column.name for column in stored.values()]
+            rows = min(max(_BATCH_VALUES // len(names), 1024), _rows_in_bytes(file, groups, own_names))
             for batch in file.iter_batches(rows, groups, own_names, use_threads=False):
                 table = pa.table({name: self._column(name, stored.get(name), batch, index) for name in names})
                 if self.filter is not None:
@@ -108,6 +109,16 @@ class ScanReader:
         if name in self.partition.column_names:
             return pa.repeat(self.partition[name][file], batch.num_rows)
         return pa.nulls(batch.num_rows, self.columns.types[name].arrow)
+
+
+def _rows_in_bytes(file: pq.ParquetFile, groups: list[int], names: list[str]) -> int:
+    """How many rows hold `_BATCH_BYTES` in the binary columns among `names`, where those are longest."""
+    leaves = [i for i, leaf in enumerate(file.schema) if leaf.physical_type == "BYTE_ARRAY" and leaf.path in names]
+    row_bytes = 1
+    for group in map(file.metadata.row_group, groups if leaves else []):
+        stored = sum(group.column(leaf).total_uncompressed_size for leaf in leaves)
+        row_bytes = max(row_bytes, stored // max(group.num_rows, 1))
+    return max(_BATCH_BYTES // row_bytes, 1)
 
 
 def _row_groups_in_span(metadata: pq.FileMetaData, length: int, start: int, end: int) -> list[int]:
