@@ -13,6 +13,8 @@ from benchmarks.groups import HEADER, KLL, report
 from benchmarks.harness import GROUPS, RANK, Bench, checker, key_for, sums_to
 from benchmarks.stored import SPARKS_QUANTILE, register_floors
 
+Queries = dict[str, Callable[[], DataFrame]]
+
 
 class CountRows:
     """A table function that only receives its table."""
@@ -39,7 +41,7 @@ def _through_the_data_source(bench: Bench, by: list[str]) -> DataFrame:
     return _query(bench, by, f"sketch_quantile(sketch_merge(collect_list(v_sketch)), {RANK})", "parts")()
 
 
-def _race(bench: Bench, by: list[str], answers: dict, floors: dict) -> dict[str, float]:
+def _race(bench: Bench, by: list[str], answers: Queries, floors: Queries) -> dict[str, float]:
     answers = {KLL: _query(bench, by, SPARKS_QUANTILE.format("kll_sketch_agg_double(v)")), **answers}
     checks = dict.fromkeys(answers, checker(bench.files(), by)) | dict.fromkeys(floors, sums_to(bench.rows))
     return bench.race(answers | floors, checks)

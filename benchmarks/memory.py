@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 
 import sparksketch as ss
 from benchmarks.harness import Bench, table
+from benchmarks.variations import HUNDRED, hundred
 from sparksketch import functions as SF
 
 
@@ -83,12 +84,19 @@ def run(bench: Bench) -> None:
 
 def wide(bench: Bench) -> None:
     """The most memory goes to wide rows in groups too small to shrink."""
-    count, rows = bench.rows // 5, []
-    path = bench.files(wide_and_sparse, rows=count)
+    for columns, files, key, count in (
+        (WIDE, wide_and_sparse, "many", bench.rows // 5),
+        (list(HUNDRED), hundred, "g100", bench.rows // 20),
+    ):
+        _wide_case(bench, bench.files(files, rows=count), columns, key, count)
+
+
+def _wide_case(bench: Bench, path: str, columns: list[str], key: str, count: int) -> None:
+    rows = []
     for title, source in (("`scan_parquet`", ss.scan_parquet), ("a DataFrame", lambda spark, p: spark.read.parquet(p))):
         bench.stop()
-        n = ss.build(source(bench.spark, path), WIDE, "many").agg(F.sum(SF.sketch_n("v19_sketch"))).first()[0]
+        n = ss.build(source(bench.spark, path), columns, key).agg(F.sum(SF.sketch_n("v19_sketch"))).first()[0]
         if n != count:
             raise AssertionError(f"n is {n}")
         rows.append([title, f"{peak_mib():.0f}"])
-    table(f"{len(WIDE)} columns, 200,000 groups, {count:,} rows", ["From", "Peak MiB"], rows)
+    table(f"{len(columns)} columns, {count:,} rows", ["From", "Peak MiB"], rows)

@@ -25,6 +25,10 @@ from sparksketch import functions as SF
 DAYS, VALUES, WINDOW = 100, 1000, 7
 PEER = "`kll_merge_agg_double`"
 SPARKS_QUANTILE = f"kll_sketch_get_quantile_double({{}}, {RANK}d)"
+CHECKED_IMAGE = (
+    "if(s IS NULL OR substring(s, 4, 2) = X'0F01' AND substring(s, 9, 8) = X'0000000000000000', "
+    "substring(s, 17), raise_error('not KLL'))"
+)
 ROWS_FLOOR, LISTS_FLOOR = "floor: an empty `mapInArrow`", "floor: an empty function of `collect_list`"
 
 
@@ -124,7 +128,7 @@ def _roll_up(data: Stored, by: list[str]) -> dict[str, float]:
         "`sketch_merge(collect_list(s))`": in_sql("ours", f"sketch_quantile(sketch_merge(collect_list(s)), {RANK})"),
         "`sketch_merge_agg(s)`": in_sql("ours", f"sketch_quantile(sketch_merge_agg(s), {RANK})"),
         "Spark's aggregate on our sketches": in_sql(
-            "ours", SPARKS_QUANTILE.format("kll_merge_agg_double(substring(s, 17))")
+            "ours", SPARKS_QUANTILE.format(f"kll_merge_agg_double({CHECKED_IMAGE})")
         ),
     }
     floors = {

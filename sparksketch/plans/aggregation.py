@@ -51,6 +51,7 @@ class Aggregation:
     specs: Sequence[Spec]  # `template` for each column of values
     memory: int
     tree: bool | None
+    has_finer_keys: bool = True  # false where few stored sketches are likely to share a key
     only_asked: bool = False  # the merged sketches are not given out, so they may stay larger than their k
 
     @classmethod

@@ -269,11 +269,12 @@ def receive_array_exactly(arrays: tuple[pa.Array, ...]) -> tuple[pa.Array, pa.Ar
 
 
 def lists_and_elements(array: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """Year-month intervals are wrapped, as they are where they come singly."""
     lists = as_lists(array, "values")
     if str(lists.type.value_type) != "month_interval":
         return lists, lists.flatten()
     lists = lists.view(pa.list_(pa.int32()))
-    return lists, as_months(lists.flatten())
+    return lists, pa.StructArray.from_arrays([as_months(lists.flatten())], ["value"])
 
 
 def unwrapped(values: pa.Array) -> pa.Array:
@@ -284,6 +285,13 @@ def unwrapped(values: pa.Array) -> pa.Array:
     if str(field.type) == "month_interval":
         return as_months(values.view(pa.struct([field.with_type(pa.int32())])).flatten()[0])
     return values.flatten()[0]
+
+
+def as_sent_integers(numbers: pa.Array | None) -> pa.Array | None:
+    """pandas turns integers beside a NULL into floats."""
+    if HAS_ARROW_UDFS or numbers is None or not (numbers.null_count and numbers.type == pa.float64()):
+        return numbers
+    return numbers.cast(pa.int64()) if pc.all(pc.equal(numbers, pc.floor(numbers))).as_py() else numbers
 
 
 def send_weight(weight: Column) -> Column:

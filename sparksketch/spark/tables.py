@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -146,8 +147,9 @@ class SparkSelection(Selection[DataFrame]):
         return replace(self, inputs=replace(self.inputs, values=values), conversions=conversions)
 
     def partials(self, plan: Aggregation) -> SparkPartials:
+        is_ready = not (plan.has_finer_keys or isinstance(self.data, ParquetScan))
         return SparkPartials(
-            frame=self._mapped(plan.map_stage()),
+            frame=cast(DataFrame, self.data) if is_ready else self._mapped(plan.map_stage()),
             find_sketch=self._first_typed_sketch,
             plan=plan,
             names=self.names,

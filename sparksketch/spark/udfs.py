@@ -118,7 +118,8 @@ def _of_array_from_python(spec: Spec, *arrays: pa.Array) -> pa.Array:
 
 def _of_array_from_sql(values: pa.Array, kind: pa.Array | None = None, k: pa.Array | None = None) -> pa.Array:
     lists, elements = compat.lists_and_elements(values)
-    return aggregate.sketch_lists_by_kind(lists, compat.unambiguous(elements, to_store=True), kind, k)
+    items = compat.unambiguous(elements, to_store=True)
+    return aggregate.sketch_lists_by_kind(lists, items, kind, compat.as_sent_integers(k))
 
 
 def array_sketch_udf(place: str, spec: Spec | None) -> compat.Udf:

@@ -27,7 +27,7 @@ from sparksketch.items.values import check_comparable
 from sparksketch.plans.aggregation import Aggregation, Tuning
 from sparksketch.plans.arguments import checked_ranks, rank_name
 from sparksketch.plans.engine import ColumnLike, Partials, R, Selection, Source
-from sparksketch.plans.fields import SUFFIX, Output, ResultType, roomy_type
+from sparksketch.plans.fields import SUFFIX, Field, Output, ResultType, roomy_type
 from sparksketch.plans.windows import RollingWindow, WindowSize
 from sparksketch.sketches.base import Sketch
 from sparksketch.verbs.sources import Columns, Data, column_list, column_or_its_sketches, select, source_of
@@ -77,10 +77,12 @@ def rolling(
     `over` holds numbers, dates or timestamps; `size` is a number (days, for dates) or a timedelta. Finer keys are
     rolled up, and a missing day is a gap, not a shift.
     """
-    position = column_list([over], "over")
-    selection = select(source_of(sketches), [*column_list(by, "by"), *position], columns)
+    source, keys = source_of(sketches), [*column_list(by, "by"), *column_list([over], "over")]
+    selection = select(source, keys, columns)
     window = RollingWindow.of(selection.inputs.keys[-1], size)
     plan = Aggregation.of_sketches(selection.inputs, Tuning(memory, tree))
+    if len(keys) > 1 and _are_all_keys(source, selection.inputs.keys):
+        plan = replace(plan, has_finer_keys=False)
     return selection.partials(plan).rolled(window, _sketch_outputs(plan, ""))
 
 
@@ -239,6 +241,12 @@ def _sketch_columns(selection: Selection[R], plan: Aggregation, suffix: str) -> 
 def _sketch_outputs(plan: Aggregation, suffix: str) -> list[Output]:
     binary = ResultType(pa.binary())
     return [Output(name + suffix, binary, note) for name, note in zip(plan.names, plan.notes, strict=True)]
+
+
+def _are_all_keys(source: Source[R], keys: Sequence[Field]) -> bool:
+    """Whether the source has nothing but these and sketches."""
+    names = {source.names.fold(key.name) for key in keys}
+    return all(field.is_binary or source.names.fold(field.name) in names for field in source.fields)
 
 
 def _answer_type(partials: Partials[R], column: int) -> ItemType:
