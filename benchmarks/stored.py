@@ -26,8 +26,8 @@ DAYS, VALUES, WINDOW = 100, 1000, 7
 PEER = "`kll_merge_agg_double`"
 SPARKS_QUANTILE = f"kll_sketch_get_quantile_double({{}}, {RANK}d)"
 CHECKED_IMAGE = (
-    "if(s IS NULL OR substring(s, 4, 2) = X'0F01' AND substring(s, 9, 8) = X'0000000000000000', "
-    "substring(s, 17), raise_error('not KLL'))"
+    "CASE WHEN substring(s, 4, 2) = X'0F01' AND substring(s, 9, 8) = X'0000000000000000' THEN substring(s, 17) "
+    "WHEN substring(s, 5, 1) != X'00' THEN raise_error('not KLL') END"
 )
 ROWS_FLOOR, LISTS_FLOOR = "floor: an empty `mapInArrow`", "floor: an empty function of `collect_list`"
 
@@ -125,8 +125,6 @@ def _roll_up(data: Stored, by: list[str]) -> dict[str, float]:
         "`quantiles` from a DataFrame": lambda: ss.quantiles(data.read("ours"), "s", RANK, by),
         "`merge` from a scan": lambda: merged(ss.scan_parquet(bench.spark, path)),
         "`merge` from a DataFrame": lambda: merged(data.read("ours")),
-        "`sketch_merge(collect_list(s))`": in_sql("ours", f"sketch_quantile(sketch_merge(collect_list(s)), {RANK})"),
-        "`sketch_merge_agg(s)`": in_sql("ours", f"sketch_quantile(sketch_merge_agg(s), {RANK})"),
         "Spark's aggregate on our sketches": in_sql(
             "ours", SPARKS_QUANTILE.format(f"kll_merge_agg_double({CHECKED_IMAGE})")
         ),
@@ -134,9 +132,12 @@ def _roll_up(data: Stored, by: list[str]) -> dict[str, float]:
     floors = {
         "floor: PyArrow's read": lambda: pa.table({"rows": [len(pq.read_table(path, columns=[*by, "s"]))]}),
         ROWS_FLOOR: lambda: data.read("ours").select(*by, "s").mapInArrow(count_rows, "rows long"),
-        LISTS_FLOOR: in_sql("ours", "count_each(collect_list(s))"),
-        "floor: an empty aggregate": in_sql("ours", "count_all(s)"),
     }
+    if by:  # these hold a group whole, and one of all the sketches would exhaust the JVM
+        for merge in ("sketch_merge(collect_list(s))", "sketch_merge_agg(s)"):
+            answers[f"`{merge}`"] = in_sql("ours", f"sketch_quantile({merge}, {RANK})")
+        floors[LISTS_FLOOR] = in_sql("ours", "count_each(collect_list(s))")
+        floors["floor: an empty aggregate"] = in_sql("ours", "count_all(s)")
     checks = dict.fromkeys(answers, data.check_by_key if by else data.check_total)
     return bench.race(answers | floors, checks | dict.fromkeys(floors, sums_to(DAYS * data.keys)))
 
@@ -144,8 +145,8 @@ def _roll_up(data: Stored, by: list[str]) -> dict[str, float]:
 def run(bench: Bench) -> None:
     data = Stored(bench)
     register_floors(bench)
-    times = [_roll_up(data, by) for by in (["key"], [])]
-    report(f"Rolling up {DAYS * data.keys:,} stored sketches", [f"by {data.keys:,} keys", "no key"], times, [PEER])
+    for title, by in ((f"by {data.keys:,} keys", ["key"]), ("no key", [])):
+        report(f"Rolling up {DAYS * data.keys:,} stored sketches", [title], [_roll_up(data, by)], [PEER])
 
 
 def rolling(bench: Bench) -> None:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from sparksketch.errors import SketchError
 from sparksketch.families.spec import Spec
-from sparksketch.grouped.column import is_list, list_lengths, scatter
+from sparksketch.grouped.column import is_binary, is_list, list_lengths, scatter
 from sparksketch.grouped.keys import group
 from sparksketch.grouped.spans import Spans, merge_spans, sketch_spans
 from sparksketch.kernels.arrays import Array, offsets_of
@@ -77,7 +77,7 @@ def _sketches_and_counts(argument: pa.Array) -> tuple[pa.Array, Array]:
 
 def _stacked(columns: Sequence[pa.Array]) -> pa.Array:
     for column in columns:
-        if column.null_count < len(column) and column.type not in (pa.binary(), pa.large_binary()):
+        if column.null_count < len(column) and not is_binary(column):
             raise SketchError(f"sketches are binary, not {column.type}")
     wide = pa.large_binary()
     return pa.concat_arrays([c.cast(wide) if c.null_count < len(c) else pa.nulls(len(c), wide) for c in columns])

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparksketch.bank import SKETCH_OVERHEAD, Bank
+from sparksketch.bank import Bank
 from sparksketch.errors import SketchError
 from sparksketch.families import storage
 from sparksketch.families.answers import Answers
@@ -46,13 +46,17 @@ def sketch_costs(columns: Sequence[pa.Array | pa.ChunkedArray]) -> Array:
     return np.sum([byte_lengths(column) + _ROW_OVERHEAD for column in columns], axis=0)
 
 
-def slabs_of_sketches(sketches: pa.Array) -> Iterator[slice]:
-    return slabs(byte_lengths(sketches) + SKETCH_OVERHEAD, 2 * SLAB_BYTES)
+def slabs_of_sketches(*columns: pa.Array) -> Iterator[slice]:
+    return slabs(sketch_costs(columns), 2 * SLAB_BYTES)
+
+
+def is_binary(array: pa.Array) -> bool:
+    return array.type in (pa.binary(), pa.large_binary())
 
 
 def distinct_sketches(array: pa.Array) -> tuple[pa.Array, Array | None]:
     """Each sketch once, and for each row its place among them or -1; None if no sketch repeats."""
-    if array.type not in (pa.binary(), pa.large_binary()) or not _may_repeat(wire.from_arrow(array)):
+    if not is_binary(array) or array.null_count == len(array) or not _may_repeat(wire.from_arrow(array)):
         return array, None
     encoded = array.dictionary_encode()
     return encoded.dictionary, encoded.indices.fill_null(-1).to_numpy()
@@ -121,7 +125,7 @@ class SketchColumn:
         rows = np.flatnonzero(valid_mask(array))
         if not len(rows):
             return cls(len(array), [])
-        if array.type not in (pa.binary(), pa.large_binary()):
+        if not is_binary(array):
             raise SketchError(f"sketches are binary, not {array.type}")
         data = wire.from_arrow(array.drop_null() if array.null_count else array)
         found = storage.decode(data) if images_of is None else storage.decode_images(data, images_of)

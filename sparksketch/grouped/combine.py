@@ -10,7 +10,7 @@ import pyarrow as pa
 from sparksketch.errors import error_context
 from sparksketch.grouped import roomy
 from sparksketch.grouped.buffer import Buffer, lanes_for
-from sparksketch.grouped.column import SLAB_BYTES, batch_of, sketch_costs
+from sparksketch.grouped.column import SLAB_BYTES, SketchColumn, batch_of, sketch_costs
 from sparksketch.grouped.keys import group
 from sparksketch.items.values import as_arrow
 from sparksketch.kernels.arrays import Array, offsets_of, slabs
@@ -70,7 +70,7 @@ class Combiner:
         merged = []
         for name, array in zip(self._names, rows.columns[self._keys :], strict=True):
             with error_context(f"column {name!r}"):
-                column = roomy.decode(array)
+                column = SketchColumn.decode(array)
                 if not roomy.can_grow(column):
                     return rows
                 merged.append(roomy.encode(column.merge(sizes, roomy.Room(self._room).merge)).cast(array.type))

@@ -15,7 +15,7 @@ from sparksketch.families import storage
 from sparksketch.families.family import Family
 from sparksketch.formats import wire
 from sparksketch.formats.cursors import Cursors
-from sparksketch.grouped.column import SketchColumn, scatter
+from sparksketch.grouped.column import SketchColumn, is_binary, scatter
 from sparksketch.items.values import valid_mask
 from sparksketch.kernels.arrays import Array, any_of
 from sparksketch.kernels.ragged import Ragged
@@ -62,7 +62,7 @@ def encode(column: SketchColumn) -> pa.Array:
 
 def decode(array: pa.Array) -> SketchColumn:
     """Read sketches that may be roomy."""
-    if array.type not in (pa.binary(), pa.large_binary()):
+    if not is_binary(array):
         return SketchColumn.decode(array)
     data, valid = wire.from_arrow(array), valid_mask(array)
     is_roomy = valid & (data.counts > _PREFIX.itemsize)
@@ -73,6 +73,9 @@ def decode(array: pa.Array) -> SketchColumn:
     own_k = cursors.one(_PREFIX, is_roomy)["k"].astype(np.int64)
     plain = wire.to_arrow(cursors.items(cursors.left, np.dtype(np.uint8)))
     column = SketchColumn.decode(plain if valid.all() else plain.take(pa.array(np.arange(len(valid)), mask=~valid)))
+    for rows, family, bank in column.shelves:
+        fitting = [family.grown(np.maximum(own_k[rows], 2), room) == bank.k for room in (ROOM_TO_STORE, ROOM_TO_ASK)]
+        wire.require(np.any([~is_roomy[rows], *fitting], axis=0), "three bytes stand in front of it")
     shelves = [
         shelf._replace(bank=replace(shelf.bank, extra=shelf.bank.extra | {OWN_K: own_k[shelf.rows, None]}))
         for shelf in column.shelves

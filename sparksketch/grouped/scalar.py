@@ -5,17 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import itemgetter, methodcaller
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.errors import error_context
-from sparksketch.grouped.column import SketchColumn, distinct_sketches, scatter, slabs_of_sketches
+from sparksketch.grouped.column import SketchColumn, distinct_sketches, is_binary, scatter, slabs_of_sketches
 from sparksketch.grouped.query import Sketches
 from sparksketch.grouped.worker import prepare_worker
 from sparksketch.items.types import item_type
 from sparksketch.items.values import valid_mask
+from sparksketch.kernels.arrays import Array
+
+# From the sketches of some rows, and a function that cuts an argument down to those rows.
+Answer: TypeAlias = Callable[[Sketches, Callable[[pa.Array], pa.Array]], pa.Array]
 
 
 @dataclass
@@ -24,6 +29,7 @@ class QueryFunction:
 
     place: str
     query: Callable[..., pa.Array]
+    walks_items: bool = False  # whether each row takes memory for all items of its sketches, even where they repeat
 
     def __call__(self, sketches: pa.Array, *arguments: pa.Array, **named: pa.Array) -> pa.Array:
         def answer(asked: Sketches, cut: Callable[[pa.Array], pa.Array]) -> pa.Array:
@@ -31,20 +37,24 @@ class QueryFunction:
 
         prepare_worker()
         with error_context(self.place):
-            distinct, places = distinct_sketches(sketches)
-            slabs = list(slabs_of_sketches(distinct))
-            if len(slabs) < 2:
-                return answer(Sketches(SketchColumn.decode(distinct), places), lambda array: array)
-            if places is None:
-                answers = [answer(Sketches(SketchColumn.decode(distinct[some])), itemgetter(some)) for some in slabs]
-                return pa.concat_arrays(answers)
-            pieces = []
-            for some in slabs:
-                # A NULL goes with the first slab, where its place is still -1.
-                rows = np.flatnonzero((places >= (some.start or -1)) & (places < some.stop))
-                asked = Sketches(SketchColumn.decode(distinct[some]), places[rows] - some.start)
-                pieces.append((rows, answer(asked, methodcaller("take", rows))))
-            return scatter(pieces, len(sketches), pieces[0][1].type)
+            if not len(sketches):
+                return answer(Sketches.decode(sketches), lambda array: array)
+            distinct, places = (sketches, None) if self.walks_items else distinct_sketches(sketches)
+            if places is not None:
+                return _of_distinct(distinct, places, answer)
+            others = [array for array in (*arguments, *named.values()) if is_binary(array)]
+            cuts = slabs_of_sketches(sketches, *others)
+            return pa.concat_arrays([answer(Sketches.decode(sketches[rows]), itemgetter(rows)) for rows in cuts])
+
+
+def _of_distinct(distinct: pa.Array, places: Array, answer: Answer) -> pa.Array:
+    pieces = []
+    for some in slabs_of_sketches(distinct):
+        # A NULL goes with the first slab, where its place is still -1.
+        rows = np.flatnonzero((places >= (some.start or -1)) & (places < some.stop))
+        asked = Sketches(SketchColumn.decode(distinct[some]), places[rows] - some.start)
+        pieces.append((rows, answer(asked, methodcaller("take", rows))))
+    return scatter(pieces, len(places), pieces[0][1].type)
 
 
 def from_images(data: pa.Array, dtypes: pa.Array) -> pa.Array:

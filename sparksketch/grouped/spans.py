@@ -68,6 +68,8 @@ class Spans:
 
 def merge_spans(spans: Spans, sketches: pa.Array) -> pa.Array:
     """The merge of each span, whatever the order of its rows; NULL where it has only NULLs."""
+    if sketches.null_count == len(sketches):  # such an array may have any type
+        return pa.nulls(len(spans), pa.binary())
     spent = offsets_of(sketch_costs([sketches]))
     merged = []
     for some in spans.in_slabs(spent[spans.stops] - spent[spans.starts] + 1, 2 * SLAB_BYTES):

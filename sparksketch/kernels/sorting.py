@@ -63,6 +63,8 @@ def any_order(values: Array) -> Array:
     packed |= np.arange(len(values))
     packed.view(np.float64).sort()
     order = np.bitwise_and(packed, index_mask, out=packed)
+    if order.sum() != len(order) * (len(order) - 1) // 2:  # a library has made the processor flush denormals to zero
+        return values.argsort()
     nearly_sorted = values.take(order, mode="clip")
     falls = np.count_nonzero(nearly_sorted[1:] < nearly_sorted[:-1])  # where values differ in those bits alone
     if not falls:

@@ -21,6 +21,7 @@ _PREFIX = "spark.sql."
 _ZONE = "session.timeZone"
 # Only what bears on reading files is taken along, since other settings may hold passwords.
 _TAKEN = ("ansi.", "caseSensitive", "files.", "legacy.time", "parquet.", "parser.", "preserveChar", "sources.", "time")
+_VARYING = (_ZONE, "ansi.enabled", "timeType.enabled")  # their defaults follow the machine or the platform
 _OFFSET = r"([+-])(\d\d?)(?::?(\d\d))?"
 _TIME = re.compile(rf"(\d{{4}}-\d\d-\d\d)(?:[ T](\d\d:\d\d)(:\d\d)?(\.\d{{1,6}})? ?(Z|{_OFFSET}|[A-Za-z][\w/+-]+)?)?")
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
@@ -33,7 +34,7 @@ class SessionSnapshot:
     release: tuple[int, int]
     cores: int
     settings: Mapping[str, str]  # those that were set
-    zone: str
+    own_defaults: Mapping[str, str]  # of `_VARYING` settings. One that was set does not show its default
     defaults_of_asked: dict[str, str] = field(default_factory=dict)
 
     @classmethod
@@ -41,10 +42,13 @@ class SessionSnapshot:
         prefixes = tuple(_PREFIX + start for start in (*_TAKEN, _ZONE))
         changed = compat.changed_settings(spark)
         settings = {name.removeprefix(_PREFIX): value for name, value in changed.items() if name.startswith(prefixes)}
-        return cls(release_of(spark), count_cores(spark), settings, compat.setting(spark, _PREFIX + _ZONE, ""))
+        found = {name: "" if name in settings else compat.setting(spark, _PREFIX + name, "") for name in _VARYING}
+        return cls(
+            release_of(spark), count_cores(spark), settings, {name: value for name, value in found.items() if value}
+        )
 
     def setting(self, name: str, default: str) -> str:
-        self.defaults_of_asked[name] = default
+        default = self.defaults_of_asked[name] = self.own_defaults.get(name, default)
         return self.settings.get(name, default).strip()
 
     def is_enabled(self, name: str, default: bool = False) -> bool:
@@ -63,17 +67,13 @@ class SessionSnapshot:
             local = datetime.fromisoformat(f"{day} {minute or '00:00'}{second or ':00'}{fraction or '.':0<7}")
         except ValueError:
             raise SketchError(f"{text!r} is not a timestamp") from None
-        instant = local.replace(tzinfo=_zone_named(zone or self._session_zone()))
+        instant = local.replace(tzinfo=_zone_named(zone or self.setting(_ZONE, "")))
         return (instant - _EPOCH) // timedelta(microseconds=1)
-
-    def _session_zone(self) -> str:
-        # Unless it was set, the zone is the JVM's own. What that is shows only while it is not set.
-        return self.setting(_ZONE, "" if _ZONE in self.settings else self.zone)
 
     def require_unchanged(self) -> None:
         """For a task, whose properties hold all that is set in the session of its query."""
         task = TaskContext.get()
-        if task is None:
+        if task is None or task.getLocalProperty(_PREFIX + "execution.id") is None:  # as under `DataFrame.rdd`
             return
         for name, default in self.defaults_of_asked.items():
             then, now = self.settings.get(name, default), task.getLocalProperty(_PREFIX + name) or default

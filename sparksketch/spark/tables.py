@@ -32,7 +32,8 @@ from sparksketch.spark.scoring import FrameToScore
 from sparksketch.spark.sessions import join_sessions
 from sparksketch.spark.types import field_of, result_type, schema_of, spark_type, travels_as_text
 
-_MANY_PARTITIONS = 200  # past so many, a merge goes through two stages
+# Past so many a merge goes through two stages. Some stored sketches cannot be merged before the shuffle.
+_MANY_PARTITIONS, _MANY_OF_SKETCHES = 200, 32
 _HAS_ITEM_TYPE = f"substring(c0, {envelope.TYPE_BYTE + 1}, 1) != X'00'"
 _FEW_TASKS = 64
 _NUMBER_TYPE = re.compile(r"\((u?int\d|halffloat|float|double|decimal)")  # as a scan names what it cannot read
@@ -147,6 +148,7 @@ class SparkSelection(Selection[DataFrame]):
         return replace(self, inputs=replace(self.inputs, values=values), conversions=conversions)
 
     def partials(self, plan: Aggregation) -> SparkPartials:
+        many = _MANY_OF_SKETCHES if plan.template is None else _MANY_PARTITIONS
         is_ready = not (plan.has_finer_keys or isinstance(self.data, ParquetScan))
         return SparkPartials(
             frame=cast(DataFrame, self.data) if is_ready else self._mapped(plan.map_stage()),
@@ -155,7 +157,7 @@ class SparkSelection(Selection[DataFrame]):
             names=self.names,
             key_fields=self.key_fields,
             key_types=self.key_types,
-            tree=self._partitions > _MANY_PARTITIONS if plan.tree is None else plan.tree,
+            tree=self._partitions > many if plan.tree is None else plan.tree,
             reducers=self._reducers,
         )
 

@@ -41,6 +41,7 @@ _FIXED: dict[str, tuple[Callable[..., pa.Array], pa.DataType]] = {
     "sketch_summary": (query.summary, query.SUMMARY),
     "sketch_to_datasketches": (query.to_datasketches, pa.binary()),
 }
+_WALKING = ("sketch_ks", "sketch_to_datasketches")
 _SUFFIXES = {
     **{n: item_type(n).arrow for n in ("double", "float", "bigint", "date", "timestamp", "timestamp_ntz", "string")},
     "interval": item_type("interval").arrow,
@@ -57,7 +58,7 @@ def query_udf(name: str, place: str, item: pa.DataType | None = None) -> compat.
     else:
         item = item or pa.float64()
         function, result = partial(_TYPED[name][0], result=item), _TYPED[name][1](item)
-    return compat.scalar_udf(QueryFunction(place, function), name, spark_type(result))
+    return compat.scalar_udf(QueryFunction(place, function, walks_items=name in _WALKING), name, spark_type(result))
 
 
 def _rank_from_python(sketches: Sketches, *arrays: pa.Array) -> pa.Array:

@@ -221,7 +221,7 @@ def compare(
     if old and new:
         with error_context(place):
             check_comparable(new, old)
-    test = QueryFunction(place, partial(query.ks_at_level, alpha))
+    test = QueryFunction(place, partial(query.ks_at_level, alpha), walks_items=True)
     return sides[0].paired(sides[1], test, [Output(field.name, ResultType(field.type)) for field in query.KS])
 
 
