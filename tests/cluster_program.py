@@ -64,6 +64,8 @@ result |= {"n": sum(ss.from_bytes(stored).n for stored in sketches), "bytes": di
 result["sql"] = events.selectExpr("sketch_n(sketch_agg(v))").first()[0]
 events.write.parquet(str(FOLDER / "events"))
 result["scan"] = ss.collect(ss.scan_parquet(spark, FOLDER / "events"), "v").n
+parts = spark.read.format("sketch_partials").option("columns", "v").load(str(FOLDER / "events"))
+result["source"] = ss.collect(parts, "v_sketch").n
 if sys.argv[1] == "faults":
     faults = ["fail before the shuffle", "kill before the shuffle", "kill after the shuffle"]
     result["disturbed"] = [digest(main_job(events, fault)) for fault in faults]

@@ -143,12 +143,15 @@ def test_examples_run(spark, page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"spark": spark, "ss": ss}
     for language, code in EXAMPLE.findall(text):
+        if "Spark 4.0" in code and not compat.HAS_DATA_SOURCES:
+            continue
         if "Spark 4.1" in code and not compat.HAS_ARROW_UDFS:
             continue
+        # Spark reads a relative path against the folder in which its JVM started.
+        code = code.replace('"sketches/', f'"{tmp_path}/sketches/')
         if language == "python":
             code = re.sub(r"^(\S.*?)  +# -> (.*)$", r"assert str(\1) == '''\2''', \1", code, flags=re.MULTILINE)
-            # Spark reads a relative path against the folder in which its JVM started.
-            exec(compile(code.replace('"sketches/', f'"{tmp_path}/sketches/'), page.name, "exec"), namespace)
+            exec(compile(code, page.name, "exec"), namespace)
             continue
         for statement in filter(str.strip, code.split(";")):
             assert spark.sql(statement).collect() or "CREATE" in statement

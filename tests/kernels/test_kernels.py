@@ -98,3 +98,12 @@ def test_a_sum_of_curves_is_the_sum_at_every_value():
         for inclusive in (False, True):
             expected = sum(curve.weight(np.zeros(len(at), int), at, inclusive=inclusive) for curve in some)
             assert sums.weight(np.full(len(at), row), at, inclusive=inclusive) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("spread", [1.0, 1e-13, 0.0])
+def test_any_order_sorts_doubles_that_differ_only_in_their_last_bits(spread):
+    random = np.random.default_rng(0)
+    values = (1 + spread * random.normal(size=9000)) * random.choice([-1.0, 1.0], 9000)
+    values[:8] = np.inf, -np.inf, np.inf, 0.0, 5e-324, -5e-324, np.finfo(float).max, np.finfo(float).min
+    order = Ragged.one(values).argsort(stable=False)
+    assert (np.sort(order) == np.arange(9000)).all() and (values[order] == np.sort(values)).all()

@@ -56,7 +56,10 @@ def submit(folder, bare_python, driver_python, mode, *options):
 
 def test_setup_ships_the_package_and_faults_change_no_byte(tmp_path, bare_python):
     result = submit(tmp_path, bare_python, sys.executable, "faults")
-    assert result["before setup"] == "missing" and result["n"] == result["sql"] == result["scan"] == 400_000
+    assert (
+        result["before setup"] == "missing"
+        and result["n"] == result["sql"] == result["scan"] == result["source"] == 400_000
+    )
     assert result["faults"] == ["fail before the shuffle", "kill after the shuffle", "kill before the shuffle"]
     assert result["disturbed"] == [result["bytes"]] * 3
 
@@ -64,4 +67,7 @@ def test_setup_ships_the_package_and_faults_change_no_byte(tmp_path, bare_python
 def test_py_files(tmp_path, bare_python):
     archive = shutil.make_archive(str(tmp_path / "sparksketch"), "zip", ROOT, "sparksketch")
     result = submit(tmp_path, bare_python, bare_python, "plain", "--py-files", archive)
-    assert result["before setup"] == "present" and result["n"] == result["sql"] == result["scan"] == 400_000
+    assert (
+        result["before setup"] == "present"
+        and result["n"] == result["sql"] == result["scan"] == result["source"] == 400_000
+    )

@@ -96,6 +96,18 @@ def test_lost_map_outputs_lose_no_row_and_count_none_twice(spark, jvm, old_spark
     assert sorted(found) == [(key, ROWS_A_KEY) for key in range(KEYS)]
 
 
+@pytest.mark.parametrize("tree", [True, False])
+def test_nor_do_they_in_a_roll_up(spark, jvm, old_spark, monkeypatch, tmp_path, tree):
+    one = F.lit(ss.KllSketch().update([1.0]).to_bytes())
+    data = in_any_order(spark, tmp_path).select("k", one.alias("s"))
+    noted = data.withMetadata("s", {"sparksketch.answer_type": "double"})
+    first_merge_waits(monkeypatch, type(data), tmp_path)
+    counts = ss.describe(noted, "s", "k", tree=tree, memory="256k").select("k", "count")
+    found = collect_and_lose_the_map_outputs(spark, counts, tmp_path)
+    assert len(list(tmp_path.glob("try *"))) > 3
+    assert sorted(found) == [(key, ROWS_A_KEY) for key in range(KEYS)]
+
+
 def shuffled_by(frame):
     """For each shuffle in the plan, the columns that choose a row's reducer."""
     found = re.findall(r"\bExchange (\w+)(?:\((.*), \d+\))?", plan(frame))
@@ -116,6 +128,7 @@ def test_every_shuffle_goes_by_keys_and_task_numbers_alone(spark, old_spark, set
         assert shuffled_by(in_two_stages) == [("c0",), ("c0", "c1")]
         branch = re.search(r"(pmod\(.*, 64\)).* AS \S+#", plan(in_two_stages))[1]
         assert "#" not in branch and "SPARK_PARTITION_ID()" in branch
+    assert shuffled_by(ss.rolling(stored.withColumn("x", F.col("k") * 2), "v_sketch", "x", 7, "k")) == [("c0",)]
     assert shuffled_by(ss.compare(stored, data, "v", "k")) == [("c0",), ("c0",), ("c0",), ("c2",)]
     assert shuffled_by(ss.with_rank(data, "v", "k")) == []
     by_shuffle = shuffled_by(ss.with_rank(data, "v", "k", broadcast=False))

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
-from frames import as_text, fails, plan
+from frames import as_text, fails, plan, rows
 from pyarrow import fs
 from pyspark.sql import functions as F
 
@@ -238,3 +238,25 @@ def test_early_dates_in_the_old_calendar_are_refused(spark, settings, tmp_path):
     assert scanned(scan, "late") == [dt.date(2000, 1, 1)]
     with pytest.raises(ss.SketchError, match="calendar"):
         scanned(scan, "early")
+
+
+def test_a_wide_table_is_read_in_passes_that_lose_nothing(spark, tmp_path):
+    names = [f"v{i}" for i in range(23)]
+    values = (f"if(id % 23 = {i}, NULL, id * {i + 1}) AS {name}" for i, name in enumerate(names))
+    spark.range(0, 150, 1, 1).selectExpr("id % 7 AS k", "id % 3 AS w", *values).write.parquet(str(tmp_path / "t"))
+    scan, frame = ss.scan_parquet(spark, tmp_path / "t", "v22 > 0"), spark.read.parquet(str(tmp_path / "t"))
+    for weight in (None, "w"):
+        built = ss.build(frame.where("v22 > 0"), names, "k", weight=weight)
+        assert rows(ss.build(scan, names, "k", weight=weight)) == rows(built)
+    built.write.parquet(str(tmp_path / "s"))
+    stored = ss.scan_parquet(spark, tmp_path / "s")
+    assert rows(ss.merge(stored, built.columns[1:])) == rows(ss.merge(built, built.columns[1:]))
+
+
+def test_long_sketches_are_read_a_few_megabytes_at_a_time(spark, tmp_path):
+    sketches = [ss.KllSketch(5000).update(np.arange(4000) + i).to_bytes() for i in range(500)]
+    pq.write_table(pa.table({"s": [None, ss.KllSketch().to_bytes(), *sketches]}), tmp_path / "s.parquet")
+    scan = ss.scan_parquet(spark, tmp_path / "s.parquet")
+    sizes = [batch.nbytes for task in range(scan.num_tasks) for batch in scan.reader.read(task)]
+    assert sum(sizes) > 15 << 20 and max(sizes) < 5 << 20
+    assert ss.quantiles(scan, "s", 1).dtypes == [("p100", "bigint")]
