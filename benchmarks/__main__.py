@@ -6,13 +6,14 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import choosing, feeding, groups, in_sql, memory, one_core, small_calls, stored, variations
+from benchmarks import choosing, feeding, groups, in_sql, measures, memory, one_core, small_calls, stored, variations
 from benchmarks.harness import Bench
 
 SECTIONS = {
     "one-core": one_core.run,
     "small-calls": small_calls.run,
     "feeding": feeding.run,
+    "measures": measures.run,
     "choosing": choosing.run,
     "groups": groups.run,
     "context": groups.context,

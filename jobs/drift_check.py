@@ -30,6 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add_key_options(parser)
     parser.add_argument("--alpha", type=share, default=0.05, help="the chance of any false alarm (default: 0.05)")
     parser.add_argument("--min-distance", type=share, default=0.0, help="ignore smaller gaps between the two CDFs")
+    parser.add_argument("--metrics", nargs="+", choices=["psi", "wasserstein"], default=[], help="also print these")
     parser.add_argument("--limit", type=positive, default=100, help="the most rows to print (default: 100)")
     args = parser.parse_args(argv)
 
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Bonferroni's correction. Without it, a table of many keys would raise an alarm every day.
     keys = [side.select(*map(named, args.by)) for side in (before, after)]
     tests = max(keys[0].intersect(keys[1]).count(), 1) if args.by else 1
-    result = ss.compare(before, after, args.column + SUFFIX, args.by, args.alpha / tests)
+    result = ss.compare(before, after, args.column + SUFFIX, args.by, args.alpha / tests, metrics=args.metrics)
     result = result.withColumn("differs", F.col("differs") & (F.col("distance") >= args.min_distance)).cache()
     try:
         counts = {row[0]: row[1] for row in result.groupBy("differs").count().collect()}

@@ -19,7 +19,15 @@ if TYPE_CHECKING:
     from sparksketch.sketches.classic import ClassicSketch
     from sparksketch.sketches.hdigest import HDigest
     from sparksketch.sketches.kll import KllSketch
-    from sparksketch.sketches.registry import KsResult, from_bytes, from_datasketches, ks_test, of_kind
+    from sparksketch.sketches.registry import (
+        KsResult,
+        from_bytes,
+        from_datasketches,
+        ks_test,
+        of_kind,
+        psi,
+        wasserstein,
+    )
     from sparksketch.sketches.req import ReqSketch
     from sparksketch.sketches.tdigest import TDigest
     from sparksketch.spark.scan import ParquetScan, scan_parquet
@@ -53,10 +61,12 @@ __all__ = [
     "ks_test",
     "merge",
     "of_kind",
+    "psi",
     "quantiles",
     "rolling",
     "scan_parquet",
     "setup",
+    "wasserstein",
     "with_bucket",
     "with_rank",
 ]

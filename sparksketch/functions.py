@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
-from sparksketch.errors import SketchError
+from sparksketch.errors import SketchError, whole_number
 from sparksketch.families.answers import check_criterion, check_positive, check_ranks, check_splits
+from sparksketch.families.measures import MOST_BINS, USUAL_BINS
 from sparksketch.items.types import BIGINT, DOUBLE, Item, TypeLike, item_type
 from sparksketch.items.values import as_arrow, as_doubles, is_scalar, place, unpack
 from sparksketch.items.weights import clean_weights
@@ -37,18 +38,22 @@ __all__ = [
     "sketch_from_datasketches",
     "sketch_ks",
     "sketch_max",
+    "sketch_mean",
     "sketch_merge",
     "sketch_merge_agg",
     "sketch_min",
     "sketch_n",
     "sketch_of",
     "sketch_pmf",
+    "sketch_psi",
     "sketch_quantile",
     "sketch_quantiles",
     "sketch_rank",
     "sketch_rank_bounds",
+    "sketch_scale",
     "sketch_summary",
     "sketch_to_datasketches",
+    "sketch_wasserstein",
 ]
 
 
@@ -151,6 +156,27 @@ def sketch_ks(a: SketchArgument, b: SketchArgument, alpha: Number = 0.05) -> Col
     """The Kolmogorov-Smirnov test of two sketches: a struct of `distance`, `threshold` and `differs`."""
     level = argument(alpha, lambda value: check_positive("alpha", value, 1))
     return compat.null_struct(_query("sketch_ks", a, sketch_column(b), level), "distance")
+
+
+def sketch_psi(a: SketchArgument, b: SketchArgument, bins: Column | str | int | None = USUAL_BINS) -> Column:
+    """The population stability index of b against a, over bins that end at a's quantiles."""
+    count = argument(bins, lambda value: whole_number("bins", value, 2, MOST_BINS))
+    return _query("sketch_psi", a, sketch_column(b), count)
+
+
+def sketch_wasserstein(a: SketchArgument, b: SketchArgument) -> Column:
+    """The area between the CDFs of two sketches of numbers."""
+    return _query("sketch_wasserstein", a, sketch_column(b))
+
+
+def sketch_mean(sketch: SketchArgument, lower: Number = 0, upper: Number = 1) -> Column:
+    """The mean of the weight between two ranks."""
+    return _query("sketch_mean", sketch, argument(lower, _check_rank), argument(upper, _check_rank))
+
+
+def sketch_scale(sketch: SketchArgument, factor: Number) -> Column:
+    """The sketch with all its weights multiplied."""
+    return _query("sketch_scale", sketch, argument(factor, lambda value: check_positive("factor", value)))
 
 
 def sketch_summary(sketch: SketchArgument) -> Column:

@@ -65,6 +65,14 @@ class Family(ABC):
     @abstractmethod
     def view(self, bank: Bank) -> View: ...
 
+    def masses(self, bank: Bank) -> View | None:
+        """Where the weight lies for the purpose of a mean, if the family knows that better than its `view` does."""
+        return None
+
+    @abstractmethod
+    def scaled(self, bank: Bank, factors: Array) -> Bank:
+        """Each sketch with all its weights multiplied."""
+
     def rank_error(self, bank: Bank, rows: Array, ranks: Array, num_std: float | Array) -> Array:
         """How far a normalized rank may be off in a sketch that is not exact."""
         raise SketchError(f"the {self.title} has no error bounds; use a KLL, REQ or classic sketch for those")
@@ -190,6 +198,17 @@ def with_extremes_of(head: Bank, items: Ragged, *, is_sorted: bool) -> Bank:
     ends = items.ends(blank) if is_sorted else (items.reduce(np.minimum, blank), items.reduce(np.maximum, blank))
     low, high = (unsigned_zeros(end).copy() for end in ends)  # a view would keep all the items alive
     return replace(head, low=low, high=high)
+
+
+def scaled_counts(bank: Bank, counts: Ragged, factors: Array) -> tuple[Bank, Ragged]:
+    """The head of `bank` with its weights multiplied, and the positive `counts` of its items in that head's unit."""
+    with np.errstate(over="ignore"):
+        unit = bank.weight / np.maximum(bank.n, 1) * factors
+        weights = counts.like(counts.values * counts.spread(unit))
+    if any_of((unit < np.finfo(np.float64).tiny) & (bank.n > 0)):
+        raise SketchError("the weights would be too small for a double")
+    counts, total = to_counts(weights)
+    return replace(bank, n=add_counts(counts), total=total), counts
 
 
 def common_type(first: tuple[Family, ItemType], second: tuple[Family, ItemType]) -> ItemType:

@@ -23,7 +23,7 @@ from sparksketch.families.digests import (
     spelled_out,
     with_entries,
 )
-from sparksketch.families.family import Parts, Shelf
+from sparksketch.families.family import Parts, Shelf, scaled_counts
 from sparksketch.formats import hdigest
 from sparksketch.formats.cursors import Cursors
 from sparksketch.items.types import ItemType
@@ -156,6 +156,11 @@ class HDigestFamily(DigestFamily):
         below[values.starts[values.counts > 0]] = 0
         upto, below = over_repeats(ranks, firsts, np.maximum), over_repeats(below, firsts, np.minimum)
         return Curve(points, upto.astype(np.float64), below.astype(np.float64))
+
+    def scaled(self, bank: Bank, factors: Array) -> Bank:
+        values, weights = entries(bank)
+        head, counts = scaled_counts(bank, values.like(weights), factors)
+        return with_entries(head, values, counts.values)
 
     def write(self, bank: Bank) -> list[Ragged]:
         return hdigest.write(bank, self.targets)

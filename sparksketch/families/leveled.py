@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparksketch.bank import Bank
-from sparksketch.families.family import Family, Parts, with_extremes_of
+from sparksketch.families.family import Family, Parts, scaled_counts, with_extremes_of
 from sparksketch.kernels import coins, pooling, thinning
 from sparksketch.kernels.arrays import Array, all_of, any_of, unsigned_zeros
 from sparksketch.kernels.levels import Levels
@@ -75,8 +75,16 @@ class LeveledFamily(Family):
             if any_of(long):
                 items, counts = self._resampled(items, counts, long, k, seed)
             levels = _by_bits(items, counts.values, head.n <= min(k, _MOST_REPEATED))
-        sizes = np.array([level.counts for level in levels]).T
-        return replace(head, items=Ragged.join_all(levels), sizes=sizes, exact=~long)
+        return _with_levels(replace(head, exact=~long), levels)
+
+    def scaled(self, bank: Bank, factors: Array) -> Bank:
+        """A level's weight is fixed, so the items are taken in anew, as if they had come with their new weights."""
+        view = self.view(bank)
+        weights = view.items.like(view.upto).differences()
+        items = view.items.filter(weights > 0)
+        head, counts = scaled_counts(bank, items.like(weights[weights > 0]), factors)
+        levels = _by_bits(items, counts.values, head.n <= np.minimum(head.k, _MOST_REPEATED))
+        return self.fit(_with_levels(head, levels), 0)
 
     def _thinned(self, items: Ragged, long: Array, k: int, seed: int) -> list[Ragged]:
         pieces: dict[int, list[Array]] = defaultdict(list)
@@ -100,6 +108,10 @@ class LeveledFamily(Family):
         lengths[long] = [len(kept) for kept, _ in fewer]
         new_items, new_counts = (Ragged(np.concatenate(arrays), lengths) for arrays in zip(*fewer, strict=True))
         return items.only(~long).join(new_items), counts.only(~long).join(new_counts)
+
+
+def _with_levels(head: Bank, levels: list[Ragged]) -> Bank:
+    return replace(head, items=Ragged.join_all(levels), sizes=np.array([level.counts for level in levels]).T)
 
 
 def _sorted_copy(items: Ragged) -> Ragged:

@@ -22,7 +22,7 @@ from sparksketch.families.digests import (
     spelled_out,
     with_entries,
 )
-from sparksketch.families.family import Parts, Shelf, with_extremes_of
+from sparksketch.families.family import Parts, Shelf, scaled_counts, with_extremes_of
 from sparksketch.formats import tdigest
 from sparksketch.formats.cursors import Cursors
 from sparksketch.items.types import FLOAT, ItemType
@@ -165,6 +165,16 @@ class TDigestFamily(DigestFamily):
         upto = means.like(weights).cumsum()
         margin = np.where(atoms, 0.0, weights * 0.5)
         return with_extremes(Curve(means, upto - margin, (upto - weights) + margin), bank.low, bank.high, bank.n)
+
+    def masses(self, bank: Bank) -> View:
+        """A centroid's mean is that of its weight, wherever that lies."""
+        means, weights = entries(bank)
+        return View(means, means.like(weights).cumsum())
+
+    def scaled(self, bank: Bank, factors: Array) -> Bank:
+        means, weights, atoms = _distinct(*entries(bank), _atoms(bank))
+        head, counts = scaled_counts(bank, means.like(weights), factors)
+        return self.fit(with_entries(head, *_with_atoms_split(means, counts.values, atoms)), 0)
 
     def write(self, bank: Bank) -> list[Ragged]:
         return tdigest.write(bank)

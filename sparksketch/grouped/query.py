@@ -93,7 +93,7 @@ def _criteria(criteria: Criteria) -> Iterator[tuple[str, Array | bool]]:
         )
 
 
-def _numbers(array: pa.Array, what: str, check: Callable[[Array], object]) -> tuple[Array, Array]:
+def checked_numbers(array: pa.Array, what: str, check: Callable[[Array], object]) -> tuple[Array, Array]:
     numbers, valid = as_doubles(array, what), valid_mask(array)
     check(numbers[valid])
     return numbers, valid
@@ -126,7 +126,7 @@ def quantile(
     result: pa.DataType,
     convert: Convert = convert_exactly,
 ) -> pa.Array:
-    numbers, valid = _numbers(ranks, "ranks", check_ranks)
+    numbers, valid = checked_numbers(ranks, "ranks", check_ranks)
     pieces = []
     for answers, asked, rows, rule in sketches.ask(valid, criterion):
         if rule == "exclusive_strict":
@@ -181,8 +181,8 @@ def cdf(sketches: Sketches, splits: pa.Array, criterion: Criteria = "inclusive",
 
 
 def rank_bounds(sketches: Sketches, ranks: pa.Array, num_std: pa.Array | None = None) -> pa.Array:
-    numbers, valid = _numbers(ranks, "ranks", check_ranks)
-    width, given = _positive(num_std, "num_std", 2.0, len(sketches))
+    numbers, valid = checked_numbers(ranks, "ranks", check_ranks)
+    width, given = positive_numbers(num_std, "num_std", 2.0, len(sketches))
     pieces = [
         (asked, _struct(BOUNDS, *answers.rank_bounds(rows, numbers[asked], width[asked])))
         for answers, asked, rows, _ in sketches.ask(valid & given)
@@ -190,7 +190,7 @@ def rank_bounds(sketches: Sketches, ranks: pa.Array, num_std: pa.Array | None = 
     return scatter(pieces, len(sketches), BOUNDS)
 
 
-def _positive(
+def positive_numbers(
     array: pa.Array | None, name: str, default: float, length: int, below: float = np.inf
 ) -> tuple[Array, Array]:
     def check(numbers: Array) -> None:
@@ -199,21 +199,26 @@ def _positive(
 
     if array is None:
         return np.full(length, default), np.ones(length, bool)
-    return _numbers(array, name, check)
+    return checked_numbers(array, name, check)
+
+
+def pairs(
+    first: Sketches, second: pa.Array, where: Array | bool = True
+) -> Iterator[tuple[Array, tuple[Answers, Array, Answers, Array]]]:
+    """The questions whose two sketches hold items, by pairs of banks: their indices, and each bank with their rows."""
+    others = Sketches.decode(second)
+    for a, asked, rows_a, _ in first.ask(where):
+        for b, both, rows_b in others.column.ask(others.rows[asked]):
+            yield asked[both], (a, rows_a[both], b, rows_b)
 
 
 def ks(first: Sketches, second: pa.Array, alpha: pa.Array | None = None) -> pa.Array:
-    level, given = _positive(alpha, "alpha", 0.05, len(first), below=1)
-    others, pieces = Sketches.decode(second), []
-    for a, asked, rows_a, _ in first.ask(given):
-        for b, both, rows_b in others.column.ask(others.rows[asked]):
-            distance, threshold = kolmogorov_smirnov(a, rows_a[both], b, rows_b, level[asked[both]])
-            pieces.append((asked[both], _struct(KS, distance, threshold, distance > threshold)))
+    level, given = positive_numbers(alpha, "alpha", 0.05, len(first), below=1)
+    pieces = []
+    for asked, sides in pairs(first, second, given):
+        distance, threshold = kolmogorov_smirnov(*sides, level[asked])
+        pieces.append((asked, _struct(KS, distance, threshold, distance > threshold)))
     return scatter(pieces, len(first), KS)
-
-
-def ks_at_level(alpha: float, first: Sketches, second: pa.Array) -> pa.Array:
-    return ks(first, second, pa.repeat(alpha, len(first)))
 
 
 def total_weight(sketches: Sketches, *, result: pa.DataType, convert: Convert = convert_exactly) -> pa.Array:

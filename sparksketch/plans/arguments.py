@@ -10,6 +10,7 @@ from sparksketch.errors import SketchError, whole_number
 from sparksketch.families.answers import check_ranks
 from sparksketch.families.spec import Spec
 from sparksketch.grouped.build import DEFAULT_MEMORY
+from sparksketch.grouped.measures import METRICS
 from sparksketch.items.values import as_arrow, as_doubles
 from sparksketch.sketches.base import Sketch
 from sparksketch.sketches.registry import of_kind
@@ -37,6 +38,14 @@ def memory_budget(memory: int | str | None) -> int:
 def rank_name(rank: float) -> str:
     """0.5 is p50, and 0.999 is p99_9."""
     return "p" + f"{(Decimal(f'{rank:.15g}') * 100).normalize():f}".replace(".", "_")
+
+
+def checked_metrics(metrics: str | Iterable[str] | None) -> list[str]:
+    names = list(metrics) if isinstance(metrics, Iterable) and not isinstance(metrics, str) else [metrics]
+    for name in names:
+        if metrics is not None and not (isinstance(name, str) and name in METRICS):
+            raise SketchError(f"the metrics are {' and '.join(METRICS)}, not {name!r}")
+    return [name for name in dict.fromkeys(names) if name is not None]
 
 
 def checked_ranks(ranks: float | Iterable[float]) -> list[float]:

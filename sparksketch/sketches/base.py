@@ -7,11 +7,10 @@ from dataclasses import replace
 from typing import ClassVar, Literal, TypeAlias, TypeVar, overload
 
 import numpy as np
-import pyarrow as pa
 
 from sparksketch.bank import Bank
 from sparksketch.errors import EmptySketchError, FormatError, MergeError, SketchError, whole_number
-from sparksketch.families import storage
+from sparksketch.families import measures, storage
 from sparksketch.families.answers import (
     Answers,
     check_criterion,
@@ -23,18 +22,17 @@ from sparksketch.families.answers import (
 from sparksketch.families.family import Family, Shelf, common_type
 from sparksketch.families.spec import Spec
 from sparksketch.items.types import MONTHS, TIME, UNTYPED, Item, TypeLike, item_type, type_of_arrow
-from sparksketch.items.values import Values, as_arrow, as_doubles, clean, clean_quickly, is_scalar
-from sparksketch.items.weights import MAX_COUNT, clean_weights, drop_uncounted
+from sparksketch.items.values import Values, as_arrow, clean, clean_quickly, is_scalar
+from sparksketch.items.weights import MAX_COUNT, drop_uncounted
 from sparksketch.kernels.arrays import Array, any_of
 from sparksketch.kernels.ragged import Ragged
 from sparksketch.sketches import display, pickling
+from sparksketch.sketches.arguments import Ranks, Stored, as_bytes, flat_ranks, flattened, shaped_like, weights_for
 from sparksketch.sketches.backlog import MOST_SINGLES, SAFE_WEIGHT, Backlog, Batch, weight_of_batch, weight_of_sketch
 from sparksketch.sketches.edges import equal_bins
 from sparksketch.sketches.results import KsResult
 
 S = TypeVar("S", bound="Sketch")
-Stored: TypeAlias = bytes | bytearray | memoryview
-Ranks: TypeAlias = float | Iterable[float]
 Setting: TypeAlias = int | str | tuple[float, ...]
 
 MOST_PARTS = 10**7
@@ -69,12 +67,12 @@ class Sketch:
     @classmethod
     def from_bytes(cls: type[S], data: Stored) -> S:
         """Read what `to_bytes` wrote. On a subclass, it must be a sketch of that class."""
-        return cls._from_shelf(*storage.decode(_as_bytes(data)))
+        return cls._from_shelf(*storage.decode(as_bytes(data)))
 
     @classmethod
     def from_datasketches(cls: type[S], data: Stored, dtype: TypeLike) -> S:
         """Read a bare Apache DataSketches image of the item type `dtype`."""
-        return cls._from_shelf(*storage.decode_images(_as_bytes(data), item_type(dtype)))
+        return cls._from_shelf(*storage.decode_images(as_bytes(data), item_type(dtype)))
 
     @classmethod
     def _from_shelf(cls: type[S], shelf: Shelf) -> S:
@@ -105,7 +103,7 @@ class Sketch:
                 return self._add_batch(self._spec, Batch(items))
         array = as_arrow(values)
         spec = self._spec.for_values(type_of_arrow(array.type)) if self._spec.dtype == UNTYPED else self._spec
-        each = None if weights is None else _weights_for(array, weights)
+        each = None if weights is None else weights_for(array, weights)
         items, each, _ = drop_uncounted(*clean(array, spec.dtype), each)
         if each is None and len(items) == 1 and 0 < self._backlog.weight < SAFE_WEIGHT:
             return self._add_single(items[0])
@@ -226,7 +224,7 @@ class Sketch:
     def quantile(self, ranks: Ranks, criterion: str = "inclusive", natural: bool = False) -> Item | Array | None:
         """The items at `ranks`, which run from 0 to 1, or with `natural` from 1 to n."""
         criterion = check_criterion(criterion)
-        numbers = _flat_ranks(ranks, keep_integers=natural)
+        numbers = flat_ranks(ranks, keep_integers=natural)
         answers, rows = self._answers_for(len(numbers))
         dtype, most = answers.quantile_type(criterion), self.n if natural else 1
         check_ranks(numbers, most)
@@ -241,7 +239,7 @@ class Sketch:
         if has_gaps:
             shown = shown if dtype.is_floating else shown.astype(object)
             shown[numbers == most] = np.nan if dtype.is_floating else None
-        return _shaped_like(ranks, shown)
+        return shaped_like(ranks, shown)
 
     @overload
     def rank(  # type: ignore[overload-overlap]  # a string is one item, though it is iterable
@@ -252,14 +250,14 @@ class Sketch:
     def rank(self, values: Values, criterion: str = "inclusive", natural: bool = False) -> float | Array:
         """The share of the weight up to each value, or with `natural` that weight. NULL and NaN give NaN."""
         criterion = check_criterion(criterion)
-        array = _flattened(values, "values")
+        array = flattened(values, "values")
         answers, rows = self._answers_for(len(array))
         placed = answers.place(array)
         if natural and isinstance(self.n, int):
             ranks = answers.weights(rows, placed, criterion)
         else:
             ranks = answers.ranks(rows, placed, criterion) * (self.n if natural else 1)
-        return _shaped_like(values, ranks if placed.present.all() else np.where(placed.present, ranks, np.nan))
+        return shaped_like(values, ranks if placed.present.all() else np.where(placed.present, ranks, np.nan))
 
     def cdf(self, splits: Values, criterion: str = "inclusive") -> Array:
         """The ranks of m increasing splits, followed by 1."""
@@ -300,10 +298,10 @@ class Sketch:
     def rank_bounds(self, ranks: Iterable[float], num_std: float = ...) -> tuple[Array, Array]: ...
     def rank_bounds(self, ranks: Ranks, num_std: float = 2) -> tuple[float | Array, float | Array]:
         """`(lower, upper)`: where the true rank lies when the sketch reports `ranks`."""
-        numbers = _flat_ranks(ranks)
+        numbers = flat_ranks(ranks)
         answers, rows = self._answers_for(len(numbers))
         lower, upper = answers.rank_bounds(rows, check_ranks(numbers), check_positive("num_std", num_std))
-        return _shaped_like(ranks, lower), _shaped_like(ranks, upper)
+        return shaped_like(ranks, lower), shaped_like(ranks, upper)
 
     @overload
     def quantile_bounds(self, ranks: float, num_std: float = ...) -> tuple[Item, Item]: ...
@@ -316,11 +314,36 @@ class Sketch:
 
     def ks_test(self, other: Sketch, alpha: float = 0.05) -> KsResult:
         """The two-sample Kolmogorov-Smirnov test at level `alpha`. The sketches may be of different families."""
-        if not isinstance(other, Sketch):
-            raise SketchError(f"ks_test takes two sketches, not a {type(other).__name__}")
-        sides = *self._answers_for(1), *other._answers_for(1)
+        sides = self._beside(other, "ks_test")
         distance, threshold = kolmogorov_smirnov(*sides, check_positive("alpha", alpha, 1))
         return KsResult(float(distance[0]), float(threshold[0]), bool(distance[0] > threshold[0]))
+
+    def psi(self, other: Sketch, bins: int = measures.USUAL_BINS) -> float:
+        """The population stability index of `other` against this sketch, over bins that end at this one's quantiles."""
+        count = np.array([whole_number("bins", bins, 2, measures.MOST_BINS)])
+        return float(measures.psi(*self._beside(other, "psi"), count)[0])
+
+    def wasserstein(self, other: Sketch) -> float:
+        """The area between the two CDFs, in the items' unit."""
+        return float(measures.wasserstein(*self._beside(other, "wasserstein"))[0])
+
+    def _beside(self, other: Sketch, measure: str) -> tuple[Answers, Array, Answers, Array]:
+        if not isinstance(other, Sketch):
+            raise SketchError(f"{measure} takes two sketches, not a {type(other).__name__}")
+        return *self._answers_for(1), *other._answers_for(1)
+
+    def mean(self, lower: float = 0, upper: float = 1) -> float:
+        """The mean of the weight between two ranks: a trimmed mean, or that of a tail."""
+        if not (is_scalar(lower) and is_scalar(upper)):
+            raise SketchError("lower and upper must be single ranks")
+        ends = flat_ranks(lower), flat_ranks(upper)
+        measures.check_rank_range(*ends)
+        return float(measures.mean(*self._answers_for(1), *ends)[0])
+
+    def scaled(self: S, factor: float) -> S:
+        """A copy with all weights multiplied, for decay or for undoing a sample."""
+        family, factors = self._spec.family, np.array([check_positive("factor", factor)])
+        return object.__new__(type(self))._become_bank(family, family.scaled(self._bank, factors), self.seed)
 
     def sorted_view(self) -> tuple[Array, Array]:
         """`(items, cumulative_weights)`: the retained items in order, with min and max put back."""
@@ -366,36 +389,3 @@ class Sketch:
 
     def _repr_html_(self) -> str:
         return display.html(type(self).__name__, self._settings(), self._answers)
-
-
-def _as_bytes(data: Stored) -> bytes:
-    try:
-        return data if type(data) is bytes else bytes(memoryview(data))
-    except TypeError:
-        raise SketchError(f"a stored sketch is bytes, not {type(data).__name__}") from None
-
-
-def _weights_for(values: pa.Array, weights: object) -> Array:
-    each = clean_weights(as_arrow(weights, "weights", nan_is_null=False))
-    each = each.repeat(len(values)) if is_scalar(weights) else each
-    if len(each) != len(values):
-        raise SketchError(f"there are {len(values)} values but {len(each)} weights")
-    return each
-
-
-def _flattened(values: object, what: str) -> pa.Array:
-    return as_arrow(values.ravel() if isinstance(values, np.ndarray) else values, what)
-
-
-def _flat_ranks(ranks: Ranks, *, keep_integers: bool = False) -> Array:
-    if type(ranks) is float:
-        return np.array([ranks])
-    array = _flattened(ranks, "ranks")
-    whole = keep_integers and array.type == pa.int64() and not array.null_count
-    return array.to_numpy() if whole else as_doubles(array, "ranks")
-
-
-def _shaped_like(questions: object, answers: Array) -> float | Array:
-    if is_scalar(questions):
-        return answers.tolist()[0]
-    return answers.reshape(questions.shape) if isinstance(questions, np.ndarray) else answers

@@ -6,8 +6,10 @@ from collections.abc import Callable
 from functools import partial
 
 from sparksketch.errors import SketchError
+from sparksketch.families.measures import USUAL_BINS
 from sparksketch.items.types import TypeLike
-from sparksketch.sketches.base import Sketch, Stored
+from sparksketch.sketches.arguments import Stored
+from sparksketch.sketches.base import Sketch
 from sparksketch.sketches.classic import ClassicSketch
 from sparksketch.sketches.hdigest import HDigest
 from sparksketch.sketches.kll import KllSketch
@@ -45,6 +47,22 @@ def from_datasketches(data: Stored, dtype: TypeLike) -> Sketch:
 
 def ks_test(a: Sketch, b: Sketch, alpha: float = 0.05) -> KsResult:
     """The two-sample Kolmogorov-Smirnov test at level `alpha`. The sketches may be of different families."""
-    if not (isinstance(a, Sketch) and isinstance(b, Sketch)):
-        raise SketchError(f"ks_test takes two sketches, not {type(a).__name__} and {type(b).__name__}")
+    _require_sketches("ks_test", a, b)
     return a.ks_test(b, alpha)
+
+
+def psi(a: Sketch, b: Sketch, bins: int = USUAL_BINS) -> float:
+    """The population stability index of b against a, over bins that end at a's quantiles."""
+    _require_sketches("psi", a, b)
+    return a.psi(b, bins)
+
+
+def wasserstein(a: Sketch, b: Sketch) -> float:
+    """The area between the CDFs of two sketches of numbers, in the items' unit."""
+    _require_sketches("wasserstein", a, b)
+    return a.wasserstein(b)
+
+
+def _require_sketches(function: str, a: object, b: object) -> None:
+    if not (isinstance(a, Sketch) and isinstance(b, Sketch)):
+        raise SketchError(f"{function} takes two sketches, not {type(a).__name__} and {type(b).__name__}")

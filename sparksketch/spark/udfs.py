@@ -11,7 +11,7 @@ from pyspark.sql import types as T
 
 from sparksketch.errors import error_context
 from sparksketch.families.spec import Spec
-from sparksketch.grouped import aggregate, query
+from sparksketch.grouped import aggregate, measures, query
 from sparksketch.grouped.frames import Aggregate
 from sparksketch.grouped.query import Sketches
 from sparksketch.grouped.results import ANY_DECIMAL, MONTH_COUNTS
@@ -38,10 +38,14 @@ _FIXED: dict[str, tuple[Callable[..., pa.Array], pa.DataType]] = {
     "sketch_pmf": (partial(query.cdf, masses=True), _DOUBLES),
     "sketch_rank_bounds": (query.rank_bounds, query.BOUNDS),
     "sketch_ks": (query.ks, query.KS),
+    "sketch_mean": (measures.mean, pa.float64()),
+    "sketch_scale": (measures.scale, pa.binary()),
+    "sketch_psi": (measures.psi, pa.float64()),
+    "sketch_wasserstein": (measures.wasserstein, pa.float64()),
     "sketch_summary": (query.summary, query.SUMMARY),
     "sketch_to_datasketches": (query.to_datasketches, pa.binary()),
 }
-_WALKING = ("sketch_ks", "sketch_to_datasketches")
+_WALKING = ("sketch_ks", "sketch_mean", "sketch_psi", "sketch_scale", "sketch_wasserstein", "sketch_to_datasketches")
 _SUFFIXES = {
     **{n: item_type(n).arrow for n in ("double", "float", "bigint", "date", "timestamp", "timestamp_ntz", "string")},
     "interval": item_type("interval").arrow,

@@ -20,12 +20,13 @@ import pyarrow as pa
 
 from sparksketch.errors import LeftOutWarning, SketchError, error_context
 from sparksketch.families.answers import check_criterion, check_linear, check_positive
-from sparksketch.grouped import finishes, query
+from sparksketch.families.measures import check_numbers
+from sparksketch.grouped import finishes, measures, query
 from sparksketch.grouped.scalar import QueryFunction
 from sparksketch.items.types import DOUBLE, ItemType, TypeLike, item_type
 from sparksketch.items.values import check_comparable
 from sparksketch.plans.aggregation import Aggregation, Tuning
-from sparksketch.plans.arguments import checked_ranks, rank_name
+from sparksketch.plans.arguments import checked_metrics, checked_ranks, rank_name
 from sparksketch.plans.engine import ColumnLike, Partials, R, Selection, Source
 from sparksketch.plans.fields import SUFFIX, Field, Output, ResultType, roomy_type
 from sparksketch.plans.windows import RollingWindow, WindowSize
@@ -203,12 +204,15 @@ def compare(
     weight: ColumnLike | None = None,
     memory: int | str | None = None,
     tree: bool | None = None,
+    metrics: str | Iterable[str] = (),
 ) -> DataFrame:
     """A Kolmogorov-Smirnov test for each key: `distance`, `threshold` and `differs`.
 
-    Each side may hold values or sketches. A key with no values on one side gives NULLs.
+    Each side may hold values or sketches. A key with no values on one side gives NULLs. `metrics` adds a column
+    for each of "psi" and "wasserstein" that it names.
     """
-    alpha, sources = check_positive("alpha", alpha, 1), [source_of(before), source_of(after)]
+    alpha, metrics = check_positive("alpha", alpha, 1), checked_metrics(metrics)
+    sources = [source_of(before), source_of(after)]
     columns = [column_or_its_sketches(source, name) for source in sources for name in column_list([column], "column")]
     stored = [source.find([name])[0].is_binary for source, name in zip(sources, columns, strict=True)]
     sides = []
@@ -217,12 +221,15 @@ def compare(
         its_using, its_weight = (None, None) if is_stored and not all(stored) else (using, weight)
         sides.append(_of_either(select(source, by, [name], its_weight), its_using, Tuning(memory, tree)))
     place = f"column {sides[0].plan.names[0]!r}"
-    old, new = (side.plan.answer_types[0] for side in sides)
-    if old and new:
-        with error_context(place):
-            check_comparable(new, old)
-    test = QueryFunction(place, partial(query.ks_at_level, alpha), walks_items=True)
-    return sides[0].paired(sides[1], test, [Output(field.name, ResultType(field.type)) for field in query.KS])
+    known = [dtype for side in sides if (dtype := side.plan.answer_types[0])]
+    with error_context(place):
+        for dtype in known:
+            check_comparable(dtype, known[0])
+            if "wasserstein" in metrics:
+                check_numbers("the Wasserstein distance", dtype)
+    test = QueryFunction(place, partial(measures.comparison, alpha, metrics), walks_items=True)
+    fields = [*query.KS, *(pa.field(name, pa.float64()) for name in metrics)]
+    return sides[0].paired(sides[1], test, [Output(field.name, ResultType(field.type)) for field in fields])
 
 
 def _of_either(selection: Selection[R], using: Sketch | None, tuning: Tuning) -> Partials[R]:

@@ -247,6 +247,14 @@ def test_paths_that_look_like_globs_mean_themselves(spark, tmp_path):
     assert daily_sketches.read_source(spark, f"{tmp_path}/rows*", "parquet", {}).count() == 2
 
 
+def test_drift_is_measured_on_request(spark, table, capsys):
+    measured = ["--column", VALUE, "--by", KEY, "--metrics", "psi", "wasserstein"]
+    assert drift_check.main([table, "2024-03-01..2024-03-02", "2024-03-04", *measured]) == 20
+    moved, steady, _ = printed(capsys)[1]
+    assert (float(moved["wasserstein"]), steady["wasserstein"], steady["psi"]) == (50, "0", "0")
+    assert float(moved["psi"]) > 1
+
+
 def test_drift_is_found_in_the_key_that_moved(spark, table, capsys):
     assert drift_check.main([table, "2024-03-01..2024-03-02", "2024-03-04", "--column", VALUE, "--by", KEY]) == 20
     lines, rows = printed(capsys)
