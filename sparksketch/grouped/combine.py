@@ -81,7 +81,8 @@ def _pieces(groups: Ragged, costs: Array, limit: int) -> Ragged:
     """The row numbers of `groups`, with each group cut into equal pieces that cost at most about `limit`."""
     spent = groups.like(costs[groups.values])
     totals = spent.sums()
-    piece_costs = -(-totals // -(-totals // limit))
+    counts = (totals + limit - 1) // limit
+    piece_costs = (totals + counts - 1) // counts
     numbers = (spent.cumsum() - 1) // groups.spread(piece_costs)
     opens = np.flatnonzero(groups.like(numbers).changes())
     return Ragged(groups.values, np.diff(opens, append=len(numbers)))

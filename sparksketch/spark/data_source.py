@@ -34,9 +34,8 @@ NAME = "sketch_partials"
 
 def register_data_source(spark: SparkSession) -> None:
     # Spark pickles the class, and one that no module holds is pickled with its members.
-    spark.dataSource.register(
-        type("SketchPartialsOfSession", (PartialsSource,), {"session": SessionSnapshot.of(spark)})
-    )
+    with_session = type("SketchPartialsOfSession", (PartialsSource,), {"session": SessionSnapshot.of(spark)})
+    spark.dataSource.register(with_session)
 
 
 @dataclass
@@ -89,9 +88,8 @@ def _planned(given: Mapping[str, str], session: SessionSnapshot) -> PartialsRead
     start, end = len(options.by), len(options.by) + len(options.columns)
     keys = fields[:start]
     _refuse_stranded_keys(keys)
-    plan = Aggregation.of_values(
-        Inputs.of(list(map(field_of, fields)), start, end), options.using, Tuning(options.memory)
-    )
+    inputs = Inputs.of(list(map(field_of, fields)), start, end)
+    plan = Aggregation.of_values(inputs, options.using, Tuning(options.memory))
     sketches = [
         T.StructField(name + SUFFIX, T.BinaryType(), True, {} if note is None else {ANSWER_TYPE: note})
         for name, note in zip(plan.names, plan.notes, strict=True)

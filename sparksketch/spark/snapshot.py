@@ -43,9 +43,8 @@ class SessionSnapshot:
         changed = compat.changed_settings(spark)
         settings = {name.removeprefix(_PREFIX): value for name, value in changed.items() if name.startswith(prefixes)}
         found = {name: "" if name in settings else compat.setting(spark, _PREFIX + name, "") for name in _VARYING}
-        return cls(
-            release_of(spark), count_cores(spark), settings, {name: value for name, value in found.items() if value}
-        )
+        own_defaults = {name: value for name, value in found.items() if value}
+        return cls(release_of(spark), count_cores(spark), settings, own_defaults)
 
     def setting(self, name: str, default: str) -> str:
         default = self.defaults_of_asked[name] = self.own_defaults.get(name, default)
