@@ -20,7 +20,7 @@ class Levels:
     def __init__(self, levels: list[Ragged], exact: Array, entropy: Array, runs: Array | None = None) -> None:
         """`runs` counts the sorted runs in each level and row; without it each is one. Levels with more are given away.
 
-        Such a level is sorted only when it is needed, so that a few items which rise into it need no merge of their own.
+        Such a level is sorted only when it is needed, so a few items that rise into it need no merge of their own.
         """
         self._levels = levels
         self._unsorted = {} if runs is None else {h: runs[h] for h in np.flatnonzero(runs.max(axis=1) > 1).tolist()}
