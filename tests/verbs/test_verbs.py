@@ -77,7 +77,7 @@ def test_small_and_large_groups_side_by_side(spark, tree):
 
 def test_a_worker_leaves_its_modules_out_of_garbage_collection(spark):
     def frozen(batches):
-        list(BuildStage(ss.KllSketch().spec, 0, ["id"], None, 1 << 20)(batches))
+        list(BuildStage(ss.KllSketch().spec, 0, ["id"], None, 1 << 20, bare=True)(batches))
         yield pa.record_batch([[gc.get_freeze_count()]], ["count"])
 
     assert spark.range(0, 1, 1, 1).mapInArrow(frozen, "count long").first()[0] > 10_000
