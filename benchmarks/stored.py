@@ -133,7 +133,7 @@ def _roll_up(data: Stored, by: list[str]) -> dict[str, float]:
         "floor: PyArrow's read": lambda: pa.table({"rows": [len(pq.read_table(path, columns=[*by, "s"]))]}),
         ROWS_FLOOR: lambda: data.read("ours").select(*by, "s").mapInArrow(count_rows, "rows long"),
     }
-    if by:  # these hold a group whole, and one of all the sketches would exhaust the JVM
+    if by:  # these hold a group whole, and with no key it would have all the sketches
         for merge in ("sketch_merge(collect_list(s))", "sketch_merge_agg(s)"):
             answers[f"`{merge}`"] = in_sql("ours", f"sketch_quantile({merge}, {RANK})")
         floors[LISTS_FLOOR] = in_sql("ours", "count_each(collect_list(s))")

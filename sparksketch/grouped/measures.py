@@ -11,13 +11,12 @@ from sparksketch.families import measures
 from sparksketch.families.answers import check_ranks
 from sparksketch.grouped import query
 from sparksketch.grouped.column import SketchColumn, scatter
-from sparksketch.grouped.query import Sketches, checked_numbers, pairs, positive_numbers
-from sparksketch.kernels.arrays import Array
+from sparksketch.grouped.query import Sketches, numbers_or_default, pairs, positive_numbers
 
 
 def mean(sketches: Sketches, lower: pa.Array | None = None, upper: pa.Array | None = None) -> pa.Array:
-    starts, has_start = _or_default(lower, "lower", check_ranks, 0, len(sketches))
-    ends, has_end = _or_default(upper, "upper", check_ranks, 1, len(sketches))
+    starts, has_start = numbers_or_default(lower, "lower", check_ranks, 0, len(sketches))
+    ends, has_end = numbers_or_default(upper, "upper", check_ranks, 1, len(sketches))
     given = has_start & has_end
     measures.check_rank_range(starts[given], ends[given])
     pieces = [
@@ -38,7 +37,7 @@ def scale(sketches: Sketches, factor: pa.Array) -> pa.Array:
 
 
 def psi(a: Sketches, b: pa.Array, bins: pa.Array | None = None) -> pa.Array:
-    counts, given = _or_default(bins, "bins", measures.check_bins, measures.USUAL_BINS, len(a))
+    counts, given = numbers_or_default(bins, "bins", measures.check_bins, measures.USUAL_BINS, len(a))
     pieces = [
         (asked, pa.array(measures.psi(*sides, counts[asked].astype(np.int64)))) for asked, sides in pairs(a, b, given)
     ]
@@ -58,11 +57,3 @@ def comparison(alpha: float, metrics: Sequence[str], before: Sketches, after: pa
     test = query.ks(before, after, pa.repeat(alpha, len(before)))
     fields = [*test.flatten(), *(METRICS[name](before, after) for name in metrics)]
     return pa.StructArray.from_arrays(fields, [*(field.name for field in query.KS), *metrics])
-
-
-def _or_default(
-    array: pa.Array | None, name: str, check: Callable[[Array], object], default: float, length: int
-) -> tuple[Array, Array]:
-    if array is None:
-        return np.full(length, float(default)), np.ones(length, bool)
-    return checked_numbers(array, name, check)

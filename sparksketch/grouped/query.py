@@ -99,6 +99,14 @@ def checked_numbers(array: pa.Array, what: str, check: Callable[[Array], object]
     return numbers, valid
 
 
+def numbers_or_default(
+    array: pa.Array | None, name: str, check: Callable[[Array], object], default: float, length: int
+) -> tuple[Array, Array]:
+    if array is None:
+        return np.full(length, float(default)), np.ones(length, bool)
+    return checked_numbers(array, name, check)
+
+
 def _elements(lists: pa.Array, what: str, criteria: Criteria) -> tuple[pa.Array, Array, Criteria]:
     """The lists' elements, how many each has, and the criterion of each element."""
     lists = as_lists(lists, what)
@@ -197,9 +205,7 @@ def positive_numbers(
         for extreme in (numbers.min(initial=default), numbers.max(initial=default)):
             check_positive(name, float(extreme), below)
 
-    if array is None:
-        return np.full(length, default), np.ones(length, bool)
-    return checked_numbers(array, name, check)
+    return numbers_or_default(array, name, check, default, length)
 
 
 def pairs(
