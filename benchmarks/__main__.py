@@ -6,7 +6,19 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import choosing, feeding, groups, in_sql, measures, memory, one_core, small_calls, stored, variations
+from benchmarks import (
+    accuracy,
+    choosing,
+    feeding,
+    groups,
+    in_sql,
+    measures,
+    memory,
+    one_core,
+    small_calls,
+    stored,
+    variations,
+)
 from benchmarks.harness import Bench
 
 SECTIONS = {
@@ -16,6 +28,8 @@ SECTIONS = {
     "measures": measures.run,
     "choosing": choosing.run,
     "groups": groups.run,
+    "accuracy": accuracy.run,
+    "exact-memory": accuracy.exact_memory,
     "context": groups.context,
     "stored": stored.run,
     "rolling": stored.rolling,
@@ -37,13 +51,14 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="runs of each contender; the best counts")
     parser.add_argument("--data", type=Path, help="a folder in which to keep the generated files between runs")
     parser.add_argument("--against", default="2d58e4a", help="the commit that small-calls compares with")
+    parser.add_argument("--jvm", default="4g", help="the memory of Spark's JVM")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}")
     packages = ", ".join(f"{name} {version(name)}" for name in ("pyspark", "numpy", "pyarrow", "datasketches"))
     print(f"Python {platform.python_version()} on {platform.machine()}, {packages}")
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(options.data or Path(scratch), options.rows, options.repeats, options.against)
+        bench = Bench(options.data or Path(scratch), options.rows, options.repeats, options.against, options.jvm)
         for name in options.sections or SECTIONS:
             SECTIONS[name](bench)
         bench.stop()

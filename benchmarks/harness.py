@@ -39,8 +39,9 @@ def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> N
 
 
 class Bench:
-    def __init__(self, folder: Path, rows: int, repeats: int, against: str) -> None:
+    def __init__(self, folder: Path, rows: int, repeats: int, against: str, jvm: str = "4g") -> None:
         self.folder, self.rows, self.repeats, self.against = folder, rows, repeats, against
+        self.jvm = jvm
         self._spark: SparkSession | None = None
 
     @property
@@ -48,7 +49,7 @@ class Bench:
         if self._spark is None:
             warnings.simplefilter("ignore", FutureWarning)
             os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
-            builder = SparkSession.builder.master("local[2]").config("spark.driver.memory", "4g")
+            builder = SparkSession.builder.master("local[2]").config("spark.driver.memory", self.jvm)
             builder = builder.config("spark.driver.bindAddress", "127.0.0.1").config("spark.driver.host", "127.0.0.1")
             builder = builder.config("spark.ui.enabled", "false").config("spark.ui.showConsoleProgress", "false")
             self._spark = ss.setup(builder.config("spark.log.level", "ERROR").getOrCreate())

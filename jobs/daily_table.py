@@ -6,6 +6,7 @@ import argparse
 import os
 import re
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -119,7 +120,8 @@ def no_data(reason: str) -> int:
 
 
 def exit_with(main: Callable[[], int]) -> NoReturn:
-    """Run a job. A mistake in its arguments is reported without a traceback."""
+    """Run a job. A mistake in its arguments is reported without a traceback, and a warning in one line."""
+    warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
     try:
         sys.exit(main())
     except (ss.SketchError, AnalysisException) as error:

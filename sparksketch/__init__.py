@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from sparksketch.errors import (
+    CoarseWarning,
     EmptySketchError,
     FormatError,
     LeftOutWarning,
@@ -39,6 +40,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ClassicSketch",
+    "CoarseWarning",
     "EmptySketchError",
     "FormatError",
     "HDigest",

@@ -32,6 +32,10 @@ class LeftOutWarning(UserWarning):
     """`describe` picked the columns itself, and left out one that holds numbers."""
 
 
+class CoarseWarning(UserWarning):
+    """A given or stored sketch is too coarse for the ranks or buckets that were asked of it."""
+
+
 @contextmanager
 def error_context(place: str) -> Iterator[None]:
     """Put where it happened in front of an error's message."""

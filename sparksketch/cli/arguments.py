@@ -6,6 +6,7 @@ import argparse
 import codecs
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 from sparksketch import __version__
@@ -35,7 +36,7 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"sparksketch {__version__}")
-    parser.set_defaults(format=None, output=None, overwrite=False, weight=None, kind=None, k=None, type=[])
+    parser.set_defaults(format=None, output=None, overwrite=False, weight=None, kind=None, k=None, error=None, type=[])
     commands = parser.add_subparsers(dest="command", required=True, title="commands", metavar="COMMAND")
 
     def command(name: str, summary: str, *groups: Callable[[argparse.ArgumentParser], None]) -> None:
@@ -53,6 +54,8 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     options = parser.parse_args(argv)
     if options.overwrite and options.output is None:
         commands.choices[options.command].error("--overwrite needs --output")
+    if options.error is not None and (options.kind or options.k is not None):
+        commands.choices[options.command].error("--error and --exact choose the sketch, so they take no --kind or --k")
     if options.format is None and options.command not in ("build", "merge"):
         ending = os.path.splitext(options.output or "")[1].lower()
         if ending == ".parquet":
@@ -88,11 +91,23 @@ def _add_ranks(parser: argparse.ArgumentParser) -> None:
     )
     if asked:
         parser.add_argument("--criterion", choices=CRITERIA, default="inclusive", help="(default: inclusive)")
+        parser.add_argument("--bounds", action="store_true", help="also print values between which each true one lies")
+    accuracy = parser.add_mutually_exclusive_group()
+    accuracy.add_argument(
+        "--error",
+        type=_parse_error,
+        metavar="E",
+        help="by how much a rank may be off, such as 0.0001 (default: 0.001, and less in the tails)",
+    )
+    accuracy.add_argument(
+        "--exact", action="store_const", const=0.0, dest="error", help="the values that a sort would give"
+    )
 
 
 def _add_sketch(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("sketch")
-    group.add_argument("--kind", type=str.lower, choices=KINDS, help="req is best for high tails (default: kll)")
+    default = "kll" if parser.get_default("command") == "build" else "what --error needs"
+    group.add_argument("--kind", type=str.lower, choices=KINDS, help=f"req is best for high tails (default: {default})")
     group.add_argument("--k", type=int, help="larger is more accurate (default: the kind's own)")
     group.add_argument("--weight", metavar="NAME", help="a column that says how many times each row counts")
 
@@ -169,6 +184,13 @@ def _parse_ranks(text: str) -> list[float]:
     if not ranks or not all(0 <= rank <= 1 for rank in ranks):
         raise argparse.ArgumentTypeError(f"ranks are numbers from 0 to 1, as in 0.5,0.99, not {text!r}")
     return list(dict.fromkeys(ranks))
+
+
+def _parse_error(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"give a share of the rank from 0 to below 1, as in 0.0001, not {text!r}")
 
 
 def _parse_path(text: str) -> str:

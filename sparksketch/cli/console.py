@@ -13,9 +13,10 @@ from contextlib import ExitStack, contextmanager
 from types import FrameType
 
 from sparksketch.cli.failures import printable
-from sparksketch.errors import LeftOutWarning
+from sparksketch.errors import CoarseWarning, LeftOutWarning
 
 Progress = Callable[[str], None]
+_NOTES = (LeftOutWarning, CoarseWarning)
 
 
 class ReaderGone(Exception):
@@ -58,13 +59,14 @@ def note_left_out(text: str) -> None:
 
 @contextmanager
 def printing_notes(*, verbose: bool) -> Iterator[None]:
-    """Print each `LeftOutWarning` as a line once the work is done, as standard error leads nowhere until then."""
+    """Print each of our warnings as a line once the work is done, as standard error leads nowhere until then."""
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", LeftOutWarning)
+        for category in _NOTES:
+            warnings.simplefilter("always", category)
         yield
-    notes = dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, LeftOutWarning))
+    notes = dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, _NOTES))
     for other in caught if verbose else ():
-        if not issubclass(other.category, LeftOutWarning):
+        if not issubclass(other.category, _NOTES):
             warnings.showwarning(other.message, other.category, other.filename, other.lineno)
     for note in notes:
         print(f"sparksketch: {printable(note)}", file=sys.stderr)

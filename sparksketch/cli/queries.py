@@ -41,6 +41,8 @@ class Query:
         stored = [name for name in self.columns if name in fields and fields[name].dataType == T.BinaryType()]
         if stored and using is not None:
             raise SketchError(f"column {stored[0]!r} holds sketches already, so --kind and --k do not apply")
+        if stored and options.error is not None:
+            raise SketchError(f"column {stored[0]!r} holds sketches already, so --error and --exact do not apply")
         if options.command == "describe":
             groups = self._columns_by_type(fields)
             parts = [self._describe(columns, options, using) for columns in groups]
@@ -57,10 +59,22 @@ class Query:
         return list(alike.values())
 
     def _describe(self, columns: list[str], options: Namespace, using: ss.Sketch | None) -> pa.Table:
-        return _fetch(ss.describe(self.data, columns, self.keys, using, self.weight, ranks=options.ranks))
+        return _fetch(
+            ss.describe(self.data, columns, self.keys, using, self.weight, ranks=options.ranks, error=options.error)
+        )
 
     def _quantiles(self, name: str, options: Namespace, using: ss.Sketch | None) -> pa.Table:
-        found = ss.quantiles(self.data, name, options.ranks, self.keys, using, self.weight, criterion=options.criterion)
+        found = ss.quantiles(
+            self.data,
+            name,
+            options.ranks,
+            self.keys,
+            using,
+            self.weight,
+            criterion=options.criterion,
+            error=options.error,
+            bounds=options.bounds,
+        )
         table = _fetch(found)
         if len(self.columns) == 1:
             return table

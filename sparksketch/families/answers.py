@@ -17,6 +17,7 @@ from sparksketch.families.family import Family
 from sparksketch.items.types import DOUBLE, ItemType
 from sparksketch.items.values import Placed, check_comparable, place
 from sparksketch.kernels.arrays import Array, all_of, any_of
+from sparksketch.kernels.positions import positions
 from sparksketch.kernels.ragged import Ragged
 from sparksketch.kernels.views import Curve, View, interpolate, share_between, snap
 
@@ -92,12 +93,21 @@ class Answers:
 
     def quantiles(self, rows: Array, ranks: Array, criterion: str) -> Array:
         """Items at normalized ranks. Under `exclusive_strict` the caller leaves out rank 1."""
+        if self.family.gives_exact_answers:
+            return self._exact_quantiles(rows, ranks, criterion)
         n = self.bank.n[rows]
         linear, high = criterion == "linear", self.bank.high[rows]
         weights = snap(ranks * (n - 1), n) + 1 if linear else snap(ranks * n, n)
         items = self.quantiles_at(rows, weights, criterion)
         # Past 2**53 a double cannot say "all of the weight".
         return np.where(ranks == 1, self.kept.to_doubles(high) if linear else high, items)
+
+    def _exact_quantiles(self, rows: Array, ranks: Array, criterion: str) -> Array:
+        first, second, share = positions(self.bank.n[rows], self.bank.total[rows] > 0, ranks, criterion)
+        low, high = (self.view.item(rows, position, inclusive=True) for position in (first, second))
+        if criterion != "linear":
+            return low
+        return _linear_item(self.kept.to_doubles(low), self.kept.to_doubles(high), share)
 
     def quantiles_at(self, rows: Array, weights: Array, criterion: str) -> Array:
         """Items at natural ranks, in counts."""
@@ -151,7 +161,8 @@ class Answers:
         return np.minimum(np.floor((below + self._slack[rows]) * float(buckets) / n) + 1, buckets)
 
     def rank_bounds(self, rows: Array, ranks: Array, num_std: float | Array) -> tuple[Array, Array]:
-        error = self.family.rank_error(self.bank, rows, ranks, num_std) * ~self.bank.exact[rows]
+        is_exact = self.bank.exact[rows] | self.family.gives_exact_answers
+        error = self.family.rank_error(self.bank, rows, ranks, num_std) * ~is_exact
         return np.maximum(ranks - error, 0.0), np.minimum(ranks + error, 1.0)
 
     def worst_error(self, rows: Array) -> Array:

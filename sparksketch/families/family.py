@@ -13,10 +13,12 @@ from sparksketch.bank import OWN_K, Bank
 from sparksketch.errors import MergeError, SketchError
 from sparksketch.formats.cursors import Cursors
 from sparksketch.items.types import DOUBLE, UNTYPED, ItemType
-from sparksketch.items.weights import add_counts, add_totals, to_counts, unit_exponent
+from sparksketch.items.weights import MAX_COUNT, RESOLUTION_BITS, add_counts, add_totals, to_counts, unit_exponent
 from sparksketch.kernels.arrays import Array, all_of, any_of, unsigned_zeros
 from sparksketch.kernels.ragged import Ragged
 from sparksketch.kernels.views import View
+
+_MOST_BARE = 128
 
 
 class Shelf(NamedTuple):
@@ -50,6 +52,8 @@ class Family(ABC):
     title: ClassVar[str]
     largest_k: ClassVar[int]
     interpolates: ClassVar[bool] = False
+    resolution_bits: ClassVar[int] = RESOLUTION_BITS  # fractional weights are counted to about 2**bits in all
+    gives_exact_answers: ClassVar[bool] = False  # it is asked only where its items are known to be the right ones
 
     def __str__(self) -> str:
         return self.title
@@ -76,6 +80,14 @@ class Family(ABC):
     def rank_error(self, bank: Bank, rows: Array, ranks: Array, num_std: float | Array) -> Array:
         """How far a normalized rank may be off in a sketch that is not exact."""
         raise SketchError(f"the {self.title} has no error bounds; use a KLL, REQ or classic sketch for those")
+
+    def require_bounds(self) -> None:
+        self.rank_error(self.empty(DOUBLE, np.array([self.largest_k])), np.empty(0, np.int64), np.empty(0), 2)
+
+    def coarseness(self, k: int, ranks: Array) -> Array:
+        """About how far each rank may be off in a sketch of very many items."""
+        head = replace(self.empty(DOUBLE, np.array([k])), n=np.array([MAX_COUNT]))
+        return self.rank_error(head, np.zeros(len(ranks), np.int64), ranks, 2)
 
     @abstractmethod
     def write(self, bank: Bank) -> list[Ragged]:
@@ -129,11 +141,19 @@ class Family(ABC):
             items = items.like(dtype.to_doubles(items.values))
         if weights is None:
             return self.intake(replace(head, n=items.counts), items, None, seed)
-        counts, total = to_counts(items.like(weights))
+        counts, total = to_counts(items.like(weights), self.resolution_bits)
         return self.intake(replace(head, n=add_counts(counts), total=total), items, counts, seed)
 
     def fit(self, drafts: Bank, seed: int) -> Bank:
         return self.compact(drafts, Parts.singly(drafts), seed)
+
+    def fit_for_merge(self, drafts: Bank, seed: int) -> Bank:
+        """As `fit`, for drafts that the last merge is about to take."""
+        return self.fit(drafts, seed)
+
+    def most_bare(self, k: int) -> int:
+        """So many items are better sent through a shuffle as they are than sketched."""
+        return _MOST_BARE
 
     def grown(self, k: Array, room: Array | int) -> Array:
         """The k of sketches with `room` times the items, as far as the format allows."""
@@ -176,7 +196,8 @@ class Family(ABC):
             counts = counts.only(~fractional)  # `compact` counts the others
             # Sorted, so that the order of the parts does not change the rounding.
             total = add_totals(groups.like(parts.weight).sorted().only(fractional))
-            shifts = np.where(groups.values, unit_exponent(parts.total) - groups.spread(unit_exponent(total)), 0)
+            old_units, new_units = (unit_exponent(totals, self.resolution_bits) for totals in (parts.total, total))
+            shifts = np.where(groups.values, old_units - groups.spread(new_units), 0)
         k = over_filled(parts.own_k, np.minimum)
         head = replace(
             self.empty(parts.dtype, k if room is None else self.grown(k, room)),

@@ -92,6 +92,12 @@ class HDigestFamily(DigestFamily):
             return k
         return (k - 1) * np.minimum(room, (self.largest_k - 1) // (k - 1)) + 1
 
+    def coarseness(self, k: int, ranks: Array) -> Array:
+        """The way to the nearest target, as far as which the digest only interpolates."""
+        targets = self.probabilities(np.array([k])).values
+        above = targets.searchsorted(ranks).clip(1, k - 1)
+        return np.minimum(ranks - targets[above - 1], targets[above] - ranks)
+
     def probabilities(self, sizes: Array) -> Ragged:
         if not isinstance(self.targets, str):
             return Ragged(np.tile(self.targets, len(sizes)), sizes)

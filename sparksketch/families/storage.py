@@ -13,7 +13,9 @@ from sparksketch.families.classic import Classic
 from sparksketch.families.family import Family, Shelf
 from sparksketch.families.hdigest import HDigestFamily
 from sparksketch.families.kll import Kll
+from sparksketch.families.outline import Outline
 from sparksketch.families.req import Req
+from sparksketch.families.tallied import TalliedOutline
 from sparksketch.families.tdigest import TDigestFamily
 from sparksketch.formats import envelope, tdigest, wire
 from sparksketch.formats.cursors import Cursors
@@ -22,7 +24,7 @@ from sparksketch.kernels.arrays import Array, any_of
 from sparksketch.kernels.ragged import Ragged
 
 MAX_BYTES = 1 << 30
-_ALL: list[type[Family]] = [Kll, Req, Classic, TDigestFamily, HDigestFamily]
+_ALL: list[type[Family]] = [Kll, Req, Classic, TDigestFamily, HDigestFamily, Outline, TalliedOutline]
 FAMILIES = {family.code: family for family in _ALL}
 _OPENING_BYTES = 4  # of an image: enough to tell its family
 
@@ -82,7 +84,8 @@ def _read_stored(cursors: Cursors) -> Iterator[Shelf]:
         facts = alike.one(envelope.FACTS)
         for shelf in FAMILIES[code].read(alike, dtype):
             is_all = len(shelf.rows) == len(facts)
-            envelope.add_facts(shelf.bank, facts if is_all else facts[alike.rows.searchsorted(shelf.rows)])
+            its_facts = facts if is_all else facts[alike.rows.searchsorted(shelf.rows)]
+            envelope.add_facts(shelf.bank, its_facts, shelf.family.resolution_bits)
             yield shelf
 
 
@@ -93,7 +96,7 @@ def _read_images(cursors: Cursors, dtype: ItemType) -> Iterator[Shelf]:
         # Dunning's encodings open with a small big-endian number; DataSketches has the family in its third byte.
         is_dunnings = not any(opening[:3])
         code = tdigest.FAMILY if is_dunnings else opening[2]
-        if code not in FAMILIES or code == HDigestFamily.code:
+        if code not in FAMILIES or code >= HDigestFamily.code:
             raise FormatError(f"the image has family {code}, which is not KLL, REQ, classic quantiles or t-digest")
         FAMILIES[code].kept_type(dtype)
         if is_dunnings:

@@ -134,6 +134,10 @@ class TDigestFamily(DigestFamily):
     title = "t-digest"
     largest_k = tdigest.MAX_K
 
+    def coarseness(self, k: int, ranks: Array) -> Array:
+        """A centroid's width shrinks so toward the ends, and this is about a tenth of it."""
+        return ranks * (1 - ranks) / k
+
     def intake(self, head: Bank, items: Ragged, counts: Ragged | None, seed: int) -> Bank:
         long = np.flatnonzero(items.counts >= np.maximum(binning.LONG, 64 * head.k)) if counts is None else ()
         binned = {row: found for row in long if (found := binning.condense(items.row(row), head.k[row]))}

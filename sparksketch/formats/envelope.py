@@ -81,7 +81,7 @@ def read_kind(kind: bytes) -> tuple[int, ItemType]:
     return family, dtype
 
 
-def add_facts(bank: Bank, facts: Array) -> None:
+def add_facts(bank: Bank, facts: Array, resolution_bits: int) -> None:
     """Complete a bank that was just read from payloads, with the `FACTS` of their envelopes."""
     flags, total = facts["flags"], facts["total"].copy()
     require(flags <= _EXACT, "unknown flags")
@@ -89,7 +89,7 @@ def add_facts(bank: Bank, facts: Array) -> None:
     if any_of(total.view(np.int64)):
         with np.errstate(invalid="ignore"):
             require(np.isfinite(total) & ~np.signbit(total), "the total weight is invalid")
-        counts = np.ldexp(total, -unit_exponent(total))
+        counts = np.ldexp(total, -unit_exponent(total, resolution_bits))
         require((total == 0) | (np.abs(counts - bank.n) < counts / 8), "the total weight and the count differ")
     bank.total = total
     bank.exact = (flags == _EXACT) | (bank.n == 0)

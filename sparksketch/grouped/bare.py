@@ -19,8 +19,7 @@ from sparksketch.grouped.column import SketchColumn
 from sparksketch.kernels.arrays import Array, any_of
 from sparksketch.kernels.ragged import Ragged
 
-MOST_BARE_ITEMS = 128
-_COUNT = np.dtype(">u2")  # under 256 its first byte is zero, where a sketch has its magic
+_COUNT = np.dtype(">u4")  # under 2**24 its first byte is zero, where a sketch has its magic
 
 
 def encode_bare(items: Ragged) -> Ragged:
@@ -39,7 +38,7 @@ def decode_with_bare(spec: Spec, array: pa.Array, sizes: Array) -> SketchColumn:
     by_group = Ragged(rows, in_groups[in_groups > 0])
     cursors = Cursors.over(data.take(rows) if len(others) else data)
     items = cursors.items(cursors.one(_COUNT), spec.dtype.storage).pool(by_group.counts)
-    built = Shelf(rows[by_group.starts], spec.family, spec.build(items))
+    built = Shelf(rows[by_group.starts], spec.family, spec.family.fit_for_merge(spec.draft(items), spec.seed))
     sent = roomy.decode(array.take(others)).shelves
     shelves = [built, *(shelf._replace(rows=others[shelf.rows]) for shelf in sent)]
     return SketchColumn(len(array), [storage.joined(shelves)])

@@ -15,7 +15,7 @@ from sparksketch.errors import error_context
 from sparksketch.families import storage
 from sparksketch.families.spec import Spec
 from sparksketch.formats import wire
-from sparksketch.grouped.bare import MOST_BARE_ITEMS, encode_bare
+from sparksketch.grouped.bare import encode_bare
 from sparksketch.grouped.buffer import Buffer, lanes_for, row_costs
 from sparksketch.grouped.bundles import bundles, work_on
 from sparksketch.grouped.column import SLAB_BYTES, batch_of, split_evenly
@@ -84,7 +84,7 @@ class Builder:
     ) -> None:
         self._spec, self._keys, self._names, self._weight = spec, keys, names, weight
         self._memory, self._slab = memory, SLAB_BYTES * min(len(names), 4)
-        self._most_bare = MOST_BARE_ITEMS if bare and weight is None else 0
+        self._most_bare = spec.family.most_bare(spec.k) if bare and weight is None else 0
         lanes = lanes_for(memory, keys + len(names), self._slab) if keys else 1
         self._buffer = Buffer(keys, lanes, min(self._slab, max(memory // 32, 256)))
         self._held: list[list[_Held]] = [[] for _ in range(lanes)]

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparksketch.errors import error_context
 from sparksketch.grouped import query
 from sparksketch.grouped.bundles import work_on
 from sparksketch.grouped.column import split_evenly
 from sparksketch.grouped.merge import Merged
-from sparksketch.grouped.query import Convert, Sketches
-from sparksketch.grouped.results import convert_exactly, convert_for_display
+from sparksketch.grouped.query import Sketches
+from sparksketch.grouped.results import convert_for_display
 from sparksketch.kernels.arrays import Array
 
 Finish: TypeAlias = Callable[[Merged], list[pa.Array]]
@@ -31,16 +33,35 @@ class Encode:
 
 
 @dataclass
+class EncodeFitted(Encode):
+    """For outlines, which a merge only pools."""
+
+    def __call__(self, merged: Merged) -> list[pa.Array]:
+        shelves = [shelf._replace(bank=shelf.family.fit(shelf.bank, 0)) for shelf in merged.sketches.shelves]
+        return super().__call__(Merged(merged.keys, replace(merged.sketches, shelves=shelves)))
+
+
+@dataclass
 class Quantiles:
     name: str
     ranks: Sequence[float]
     criterion: str
     result: pa.DataType
+    bounds: bool = False  # whether each answer is followed by its lower and its upper bound
 
     def __call__(self, merged: Merged) -> list[pa.Array]:
+        sketches, ranks = _once_a_rank(Sketches(merged.sketches), self.ranks)
         with error_context(f"column {self.name!r}"):
-            items = _at_ranks(Sketches(merged.sketches), self.ranks, self.criterion, self.result, convert_exactly)
-        return [*merged.keys, *items]
+            answers = [query.quantile(sketches, ranks, self.criterion, result=self.result)]
+            if self.bounds:
+                answers += self._bounds(sketches, pc.if_else(answers[0].is_valid(), ranks, None))
+        by_rank = zip(*(split_evenly(column, len(self.ranks)) for column in answers), strict=True)
+        return [*merged.keys, *chain.from_iterable(by_rank)]
+
+    def _bounds(self, sketches: Sketches, ranks: pa.Array) -> list[pa.Array]:
+        criterion = self.criterion.removesuffix("_strict")  # a bound at rank 1 is the maximum
+        ends = query.rank_bounds(sketches, ranks).flatten()
+        return [query.quantile(sketches, end, criterion, result=self.result) for end in ends]
 
 
 @dataclass
@@ -66,12 +87,12 @@ class Describe:
     def _facts(self, merged: Merged, rows: Array) -> list[pa.Array]:
         sketches = Sketches(merged.sketches, rows)
         count = query.total_weight(sketches, result=self.count, convert=convert_for_display).fill_null(0)
-        return [count, *_at_ranks(sketches, [0, *self.ranks, 1], "inclusive", self.result, convert_for_display)]
+        ranks = [0, *self.ranks, 1]
+        items = query.quantile(*_once_a_rank(sketches, ranks), result=self.result, convert=convert_for_display)
+        return [count, *split_evenly(items, len(ranks))]
 
 
-def _at_ranks(
-    sketches: Sketches, ranks: Sequence[float], criterion: str, result: pa.DataType, convert: Convert
-) -> list[pa.Array]:
+def _once_a_rank(sketches: Sketches, ranks: Sequence[float]) -> tuple[Sketches, pa.Array]:
+    """All the sketches with the first rank, then all with the second, and so on."""
     asked = pa.array(np.repeat(np.array(ranks, np.float64), len(sketches)))
-    once_a_rank = Sketches(sketches.column, np.tile(sketches.rows, len(ranks)))
-    return split_evenly(query.quantile(once_a_rank, asked, criterion, result=result, convert=convert), len(ranks))
+    return Sketches(sketches.column, np.tile(sketches.rows, len(ranks))), asked

@@ -80,6 +80,17 @@ def run_sizes(keys: Sequence[pa.Array | pa.ChunkedArray], rows: int) -> Array:
     return np.diff(np.flatnonzero(Ragged.one(_joint_codes(keys)[0]).changes()), append=rows)
 
 
+def places_among(known: Sequence[pa.Array], keys: Sequence[pa.Array], rows: int) -> Array:
+    """For each row, the place of its key among the distinct `known` ones, or -1."""
+    if not keys:
+        return np.zeros(rows, np.int64)
+    both = [pa.concat_arrays([first.cast(second.type), second]) for first, second in zip(known, keys, strict=True)]
+    codes, bound = _joint_codes(both)
+    count, places = len(known[0]), np.full(bound, -1)
+    places[codes[:count]] = np.arange(count)
+    return places.take(codes[count:])
+
+
 def normalized(key: pa.Array | pa.ChunkedArray) -> pa.Array:
     """The key as one array, with one spelling for zero."""
     key = as_arrow(key)

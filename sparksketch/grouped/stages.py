@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import pyarrow as pa
 
@@ -18,6 +18,21 @@ from sparksketch.grouped.roomy import NO_ROOM, Room
 from sparksketch.grouped.worker import prepare_worker
 
 
+class MapStage(Protocol):
+    """From batches of keys, the columns `names` and any weight, to batches that end in a sketch for each name."""
+
+    @property
+    def keys(self) -> int: ...
+
+    @property
+    def names(self) -> Sequence[str]: ...
+
+    def only(self, columns: slice) -> MapStage:
+        """For batches with just some of the columns."""
+
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]: ...
+
+
 @dataclass
 class BuildStage:
     spec: Spec
@@ -26,6 +41,9 @@ class BuildStage:
     weight: str | None
     memory: int
     bare: bool  # whether a `MergeStage` follows, which reads bare items
+
+    def only(self, columns: slice) -> BuildStage:
+        return replace(self, names=self.names[columns])
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         prepare_worker()
@@ -39,12 +57,12 @@ class CombineStage:
     memory: int
     room: int
 
+    def only(self, columns: slice) -> CombineStage:
+        return replace(self, names=self.names[columns])
+
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         prepare_worker()
         return Combiner(self.keys, self.names, self.memory, self.room).run(batches)
-
-
-MapStage: TypeAlias = BuildStage | CombineStage
 
 
 @dataclass

@@ -18,7 +18,7 @@ from sparksketch.kernels.arrays import Array
 from sparksketch.kernels.ragged import Ragged
 
 MAX_COUNT = 2**63 - 1
-_RESOLUTION_BITS = 41
+RESOLUTION_BITS = 41
 
 
 def clean_weights(array: pa.Array) -> Array:
@@ -34,9 +34,9 @@ def clean_weights(array: pa.Array) -> Array:
     return weights
 
 
-def unit_exponent(total: Array) -> Array:
+def unit_exponent(total: Array, bits: int = RESOLUTION_BITS) -> Array:
     """The power of two that one count stands for."""
-    return np.where(total > 0, np.frexp(total)[1] - _RESOLUTION_BITS, 0)
+    return np.where(total > 0, np.frexp(total)[1] - bits, 0)
 
 
 def add_counts(counts: Ragged) -> Array:
@@ -59,15 +59,19 @@ def add_totals(weights: Ragged) -> Array:
     return sums
 
 
-def to_counts(weights: Ragged) -> tuple[Ragged, Array]:
+def to_counts(weights: Ragged, bits: int = RESOLUTION_BITS) -> tuple[Ragged, Array]:
     """Positive weights as counts, and for each row its total if that is fractional, otherwise 0."""
     if weights.values.dtype.kind == "i":
         return weights, np.zeros(len(weights))
     total = add_totals(weights)
     broken = weights.like(weights.values != np.floor(weights.values)).reduce(np.logical_or, False)
     total *= broken | (total > 2.0**53)
-    counts = np.rint(np.ldexp(weights.values, weights.spread(-unit_exponent(total))))
-    return weights.like(np.maximum(counts, 1).astype(np.int64)), total
+    return weights.like(in_units(weights.values, weights.spread(unit_exponent(total, bits)))), total
+
+
+def in_units(weights: Array, exponents: Array) -> Array:
+    """Each weight as a count of at least 1, in the unit 2**exponent."""
+    return np.maximum(np.rint(np.ldexp(weights, -exponents)), 1).astype(np.int64)
 
 
 def drop_uncounted(

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sparksketch.errors import SketchError, error_context
 from sparksketch.families import storage
+from sparksketch.families.outline import Outline
 from sparksketch.families.spec import Spec
-from sparksketch.grouped.finishes import Encode, Finish
+from sparksketch.grouped.finishes import Encode, EncodeFitted, Finish
 from sparksketch.grouped.rolling import RollingStage
 from sparksketch.grouped.roomy import NO_ROOM, ROOM_TO_ASK, ROOM_TO_STORE, Room
+from sparksketch.grouped.sieve import SieveStage
 from sparksketch.grouped.stages import BranchStage, BuildStage, CombineStage, MapStage, MergeStage
 from sparksketch.items.types import UNTYPED, ItemType, item_type
 from sparksketch.items.values import check_comparable
+from sparksketch.plans.accuracy import Accuracy
 from sparksketch.plans.arguments import memory_budget, spec_for
-from sparksketch.plans.fields import Field, roomy_name
+from sparksketch.plans.fields import ANSWER_TYPE, TEMPLATE, Field, roomy_name
 from sparksketch.plans.windows import RollingWindow
-from sparksketch.sketches.base import Sketch
+
+_LONGEST_NOTE = 1024  # only an h-digest with many targets of its own has a longer template
 
 
 @dataclass(frozen=True)
@@ -53,10 +57,11 @@ class Aggregation:
     tree: bool | None
     has_finer_keys: bool = True  # false where few stored sketches are likely to share a key
     only_asked: bool = False  # the merged sketches are not given out, so they may stay larger than their k
+    own_stage: MapStage | None = None  # in place of the usual map stage
 
     @classmethod
-    def of_values(cls, inputs: Inputs, using: Sketch | None, tuning: Tuning) -> Aggregation:
-        template, memory = spec_for(using), memory_budget(tuning.memory)
+    def of_values(cls, inputs: Inputs, template: Spec, tuning: Tuning) -> Aggregation:
+        memory = memory_budget(tuning.memory)
         specs = [_spec_of_column(template, field) for field in inputs.values]
         weight = inputs.weight
         if weight is not None and not (weight.is_numeric or weight.type_name == "void"):
@@ -72,17 +77,37 @@ class Aggregation:
         return cls(inputs, None, [], memory_budget(tuning.memory), tuning.tree)
 
     @classmethod
-    def of_either(cls, inputs: Inputs, using: Sketch | None, tuning: Tuning) -> Aggregation:
+    def of_either(cls, inputs: Inputs, accuracy: Accuracy, template: Spec, tuning: Tuning) -> Aggregation:
+        """`template` is for values."""
         if not inputs.hold_sketches:
-            return cls.of_values(inputs, using, tuning)
-        if inputs.weight is not None or using is not None:
-            name = inputs.values[0].name
-            raise SketchError(f"column {name!r} holds sketches already, so it takes no weight or using")
+            return cls.of_values(inputs, template, tuning)
+        stored = f"column {inputs.values[0].name!r} holds sketches already"
+        if inputs.weight is not None or accuracy.using is not None:
+            raise SketchError(f"{stored}, so it takes no weight or using")
+        if accuracy.error is not None:
+            raise SketchError(f"{stored}, whose error was settled when they were built: error is for raw values")
         return cls.of_sketches(inputs, tuning)
+
+    def with_k(self, k: int) -> Aggregation:
+        assert self.template is not None
+        return replace(self, template=replace(self.template, k=k), specs=[replace(spec, k=k) for spec in self.specs])
 
     @property
     def names(self) -> list[str]:
         return [field.name for field in self.inputs.values]
+
+    @property
+    def weight_name(self) -> str | None:
+        return None if self.inputs.weight is None else self.inputs.weight.name
+
+    @property
+    def is_exact(self) -> bool:
+        return self.template is not None and self.template.family.gives_exact_answers
+
+    @property
+    def shuffles_by_number(self) -> bool:
+        """Whether the map stage gives one bigint in place of the keys."""
+        return isinstance(self.own_stage, SieveStage)
 
     @property
     def has_whole_weights(self) -> bool:
@@ -103,29 +128,37 @@ class Aggregation:
         return [item_type(name) if name else None for name in self.declared]
 
     @property
-    def notes(self) -> list[str | None]:
-        """For each column of merged sketches, the type of its answers if that is known."""
-        return [
-            None if dtype is None or dtype == UNTYPED else roomy_name(dtype, declared)
-            for dtype, declared in zip(self.answer_types, self.declared, strict=True)
-        ]
+    def notes(self) -> list[dict[str, str]]:
+        """For each column of merged sketches, the type of its answers and its template, as far as they are known."""
+        templates = [blank.hex() for blank in self._blanks] if self.specs else [f.template for f in self.inputs.values]
+        every = []
+        for dtype, declared, template in zip(self.answer_types, self.declared, templates, strict=True):
+            notes = {} if dtype is None or dtype == UNTYPED else {ANSWER_TYPE: roomy_name(dtype, declared)}
+            every.append(notes if template is None or len(template) > _LONGEST_NOTE else notes | {TEMPLATE: template})
+        return every
 
     @property
     def as_sketches(self) -> Encode:
         """The finish that gives the merged sketches, and an empty one for no rows."""
+        is_outline = self.template is not None and isinstance(self.template.family, Outline)
+        return EncodeFitted(self._blanks) if is_outline else Encode(self._blanks)
+
+    @property
+    def _blanks(self) -> list[bytes]:
         specs = self.specs or [spec_for(None)] * len(self.names)
         blanks = {spec: storage.encode_one(spec.family, spec.empty()) for spec in set(specs)}
-        return Encode([blanks[spec] for spec in specs])
+        return [blanks[spec] for spec in specs]
 
     def map_stage(self) -> MapStage:
+        if self.own_stage is not None:
+            return self.own_stage
         if self.template is None:
             return CombineStage(len(self.inputs.keys), self.names, self.memory, self._room)
         return self.build_stage(bare=True)
 
     def build_stage(self, *, bare: bool) -> BuildStage:
         assert self.template is not None
-        weight = None if self.inputs.weight is None else self.inputs.weight.name
-        return BuildStage(self.template, len(self.inputs.keys), self.names, weight, self.memory, bare)
+        return BuildStage(self.template, len(self.inputs.keys), self.names, self.weight_name, self.memory, bare)
 
     def rolling_stage(self, window: RollingWindow) -> RollingStage:
         """The last key is the position, and the engine puts each row's reach after it."""

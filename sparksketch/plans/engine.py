@@ -63,6 +63,10 @@ class Selection(ABC, Generic[R]):
     def with_wide_decimals_as_doubles(self) -> Selection[R]: ...
 
     @abstractmethod
+    def spelled_like(self, keys: Sequence[pa.Array]) -> Selection[R]:
+        """With each key that the engine counts as equal to one of these, as it is spelled there."""
+
+    @abstractmethod
     def partials(self, plan: Aggregation) -> Partials[R]: ...
 
 
@@ -78,6 +82,17 @@ class Partials(ABC, Generic[R]):
     @abstractmethod
     def result(self, finish: Finish, outputs: Sequence[Output]) -> R:
         """The keys, followed by what `finish` makes of the merged sketches. Without keys there is always one group."""
+
+    @abstractmethod
+    def fetched(self, finish: Finish, outputs: Sequence[Output], most: int | None = None) -> pa.Table | None:
+        """As `result`, but now, here, and with the keys as the stages see them; None for no rows.
+
+        With `most`, it has just the rows whose last column is largest.
+        """
+
+    @abstractmethod
+    def given(self, rows: Sequence[pa.RecordBatch], outputs: Sequence[Output], more: R | None = None) -> R:
+        """A result of rows that a finish has made here, and of those in the result `more`."""
 
     @abstractmethod
     def rolled(self, window: RollingWindow, outputs: Sequence[Output]) -> R:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 
@@ -14,6 +14,8 @@ from sparksketch.items.types import MAX_DIGITS, TIME, UNTYPED, ItemType, SparkTy
 SUFFIX = "_sketch"
 # Field metadata that tells later verbs a sketch column's result type without a job to look.
 ANSWER_TYPE = "sparksketch.answer_type"
+# And what kind of sketches it holds: the bytes of an empty one, in hexadecimal.
+TEMPLATE = "sparksketch.template"
 USUAL_TIME_DIGITS = 6
 _INTEGERS = ("tinyint", "smallint", "int", "bigint")
 _MOST_SHOWN = 30  # names in a message
@@ -24,6 +26,7 @@ class Field:
     name: str
     type_name: str
     note: str | None = None  # under `ANSWER_TYPE`
+    template: str | None = None  # under `TEMPLATE`
 
     @property
     def is_binary(self) -> bool:
@@ -87,7 +90,7 @@ class Output:
 
     name: str
     type: ResultType
-    note: str | None = None
+    notes: Mapping[str, str] = field(default_factory=dict)  # its metadata
 
 
 class Names:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -37,9 +37,10 @@ class ScanTasks:
         positions = [*range(keys), *range(keys + start, keys + stop), *range(keys + len(names), len(wanted))]
         reader = self.reader.only([wanted[position] for position in positions])
         conversions = {i: self.conversions[old] for i, old in enumerate(positions) if old in self.conversions}
-        for batch in convert_first(conversions, replace(self.stage, names=names[start:stop]), reader.read(task)):
+        for batch in convert_first(conversions, self.stage.only(slice(start, stop)), reader.read(task)):
             nulls = [pa.nulls(batch.num_rows, pa.binary())] * len(names)
-            yield batch_of([*batch.columns[:keys], *nulls[:start], *batch.columns[keys:], *nulls[stop:]])
+            its_keys, sketches = batch.columns[: start - stop], batch.columns[start - stop :]
+            yield batch_of([*its_keys, *nulls[:start], *sketches, *nulls[stop:]])
 
 
 def first_typed(reader: ScanReader, task: int) -> Iterator[pa.RecordBatch]:

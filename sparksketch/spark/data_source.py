@@ -18,7 +18,7 @@ from pyspark.sql.datasource import DataSource, DataSourceReader, InputPartition
 
 from sparksketch.errors import SketchError, error_context
 from sparksketch.plans.aggregation import Aggregation, Inputs, Tuning
-from sparksketch.plans.fields import ANSWER_TYPE, SUFFIX, Names
+from sparksketch.plans.fields import SUFFIX, Names
 from sparksketch.plans.options import PartialsOptions
 from sparksketch.plans.scanning import ScanTasks
 from sparksketch.readers.parquet.planning import plan_scan
@@ -89,10 +89,10 @@ def _planned(given: Mapping[str, str], session: SessionSnapshot) -> PartialsRead
     keys = fields[:start]
     _refuse_stranded_keys(keys)
     inputs = Inputs.of(list(map(field_of, fields)), start, end)
-    plan = Aggregation.of_values(inputs, options.using, Tuning(options.memory))
+    plan = Aggregation.of_values(inputs, options.using.spec, Tuning(options.memory))
     sketches = [
-        T.StructField(name + SUFFIX, T.BinaryType(), True, {} if note is None else {ANSWER_TYPE: note})
-        for name, note in zip(plan.names, plan.notes, strict=True)
+        T.StructField(name + SUFFIX, T.BinaryType(), True, notes)
+        for name, notes in zip(plan.names, plan.notes, strict=True)
     ]
     schema = T.StructType([*keys, *sketches])
     names.check_distinct(schema.names)

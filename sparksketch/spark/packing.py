@@ -1,11 +1,14 @@
-"""Arrow tables as single binary values, which reach the driver exactly on every release of Spark."""
+"""Arrow tables as single binary values, which pass to and from the driver exactly on every release of Spark."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError
 from sparksketch.grouped.column import batch_of
@@ -27,6 +30,22 @@ class PackPartition:
                 return
         if kept:
             yield batch_of([pa.array([pack_table(pa.Table.from_batches(kept))])])
+
+
+def fetch_table(frame: DataFrame) -> pa.Table | None:
+    """All rows on the driver; None if there are none."""
+    packed = frame.mapInArrow(PackPartition(math.inf), "c0 binary").collect()
+    return pa.concat_tables([unpack_table(bytes(row[0])) for row in packed]) if packed else None
+
+
+def local_frame(spark: SparkSession, rows: Sequence[pa.RecordBatch], schema: T.StructType) -> DataFrame:
+    """The driver's rows as a DataFrame."""
+    packed = [pack_table(pa.Table.from_batches([batch])) for batch in rows]
+
+    def emit(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return (batch for _ in batches for table in packed for batch in unpack_table(table).to_batches())
+
+    return spark.range(0, 1, 1, 1).mapInArrow(emit, schema)
 
 
 def pack_table(table: pa.Table) -> bytes:

@@ -15,11 +15,12 @@ from sparksketch.grouped.finishes import Finish
 from sparksketch.grouped.stages import BranchStage, MergeStage
 from sparksketch.plans.aggregation import Aggregation
 from sparksketch.plans.engine import Key, PairTest, Partials
-from sparksketch.plans.fields import ANSWER_TYPE, Names, Output
+from sparksketch.plans.fields import Names, Output
 from sparksketch.plans.windows import RollingWindow
 from sparksketch.spark import compat
 from sparksketch.spark.collecting import collect_keyed
 from sparksketch.spark.columns import by_position, cast_keys, common_key_types, position_names, positions
+from sparksketch.spark.packing import fetch_table, local_frame
 from sparksketch.spark.types import restored, schema_of, spark_type, travels_as_is, unpack_key
 
 _BRANCHES = 64  # of a two-stage merge
@@ -41,6 +42,18 @@ class SparkPartials(Partials[DataFrame]):
 
     def result(self, finish: Finish, outputs: Sequence[Output]) -> DataFrame:
         return self._named(self._reduced(finish, outputs), outputs)
+
+    def fetched(self, finish: Finish, outputs: Sequence[Output], most: int | None = None) -> pa.Table | None:
+        frame = self._reduced(finish, outputs)
+        if most is not None and self.key_types:
+            frame = frame.orderBy(F.desc(frame.columns[-1])).limit(most)
+        return fetch_table(frame)
+
+    def given(
+        self, rows: Sequence[pa.RecordBatch], outputs: Sequence[Output], more: DataFrame | None = None
+    ) -> DataFrame:
+        frame = self._named(local_frame(self.frame.sparkSession, rows, self._schema(self.key_types, outputs)), outputs)
+        return frame if more is None else frame.union(more)
 
     def rolled(self, window: RollingWindow, outputs: Sequence[Output]) -> DataFrame:
         count = len(self.key_types)
@@ -86,7 +99,7 @@ class SparkPartials(Partials[DataFrame]):
             return schema_of([*key_types, *[T.BinaryType()] * len(self.plan.names)])
         schema = schema_of([*key_types, *(spark_type(output.type.arrow) for output in outputs)])
         for field, output in zip(schema.fields[len(key_types) :], outputs, strict=True):
-            field.metadata = {} if output.note is None else {ANSWER_TYPE: output.note}
+            field.metadata = dict(output.notes)
         return schema
 
     def _reduced(self, finish: Finish, outputs: Sequence[Output] | None) -> DataFrame:

@@ -6,7 +6,7 @@ each standing once in front of its key's rows.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -23,12 +23,12 @@ from sparksketch.items.values import as_arrow
 from sparksketch.plans.engine import Key, Partials, RowsToScore, Source
 from sparksketch.spark import compat, lookup
 from sparksketch.spark.columns import by_position, cast_keys, common_key_types, positions
-from sparksketch.spark.packing import PackPartition, pack_table, unpack_table
+from sparksketch.spark.packing import PackPartition, local_frame, unpack_table
 from sparksketch.spark.partials import SparkPartials
 from sparksketch.spark.rows import Rows
 from sparksketch.spark.types import field_of, schema_of, spark_type
 
-_BROADCAST_BYTES = 16 << 20
+_BROADCAST_BYTES = 32 << 20
 
 
 class FrameToScore(RowsToScore[DataFrame]):
@@ -111,14 +111,10 @@ def _by_broadcast(rows: Rows, table: pa.Table, kinds: list[T.DataType], scorer: 
 
 def _joined(rows: Rows, keys: list[pa.Array], kinds: list[T.DataType], working: dict[str, pa.Array]) -> DataFrame:
     """The rows with their key's entry in some working columns. Spark matches the keys, by its own rules."""
-    packed = pack_table(pa.Table.from_batches([batch_of([*keys, *working.values()])]))
-
-    def emit(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        return (batch for _ in batches for batch in unpack_table(packed).to_batches())
-
     schema = schema_of([*kinds, *(spark_type(column.type) for column in working.values())])
     theirs = [rows.name(f"their{i}") for i in range(len(kinds))]
-    entries = rows.frame.sparkSession.range(0, 1, 1, 1).mapInArrow(emit, schema).toDF(*theirs, *map(rows.name, working))
+    entries = local_frame(rows.frame.sparkSession, [batch_of([*keys, *working.values()])], schema)
+    entries = entries.toDF(*theirs, *map(rows.name, working))
     matches = [
         ours.eqNullSafe(F.col(name)) if values.null_count else ours == F.col(name)  # the second joins twice as fast
         for ours, name, values in zip(cast_keys(rows.keys, kinds), theirs, keys, strict=True)

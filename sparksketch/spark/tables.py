@@ -10,10 +10,12 @@ from typing import cast
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError
 from sparksketch.formats import envelope
+from sparksketch.grouped.column import batch_of
 from sparksketch.grouped.conversion import Conversion, convert_first, to_doubles, to_nanoseconds, to_time_text
 from sparksketch.grouped.stages import MapStage
 from sparksketch.items.types import ItemType
@@ -25,6 +27,7 @@ from sparksketch.plans.scanning import ScanTasks, first_typed
 from sparksketch.spark import compat
 from sparksketch.spark.columns import by_position, names_of, position_names, renamed, resolve, resolve_to_send
 from sparksketch.spark.estimates import estimate_partitions
+from sparksketch.spark.packing import local_frame
 from sparksketch.spark.partials import SparkPartials
 from sparksketch.spark.rows import Rows
 from sparksketch.spark.scan import ParquetScan, map_tasks, select_columns
@@ -147,23 +150,35 @@ class SparkSelection(Selection[DataFrame]):
                 conversions[len(self.key_types) + i] = to_doubles
         return replace(self, inputs=replace(self.inputs, values=values), conversions=conversions)
 
+    def spelled_like(self, keys: Sequence[pa.Array]) -> SparkSelection:
+        if not any(map(compat.is_collated, self.key_types)):
+            return self
+        frame, count = cast(DataFrame, self.data), len(keys)  # a scan reads no collated strings
+        known = local_frame(frame.sparkSession, [batch_of(keys)], schema_of(self.key_types))
+        pairs = [(F.col(f"c{i}"), F.col(f"known{i}")) for i in range(count)]
+        known = F.broadcast(known.toDF(*(f"known{i}" for i in range(count))))
+        joined = frame.join(known, [ours.eqNullSafe(theirs) for ours, theirs in pairs], "left")
+        spelled = [F.coalesce(theirs, ours) for ours, theirs in pairs]
+        return replace(self, data=by_position(joined.select(*spelled, *frame.columns[count:])))
+
     def partials(self, plan: Aggregation) -> SparkPartials:
+        key_types = [T.LongType()] if plan.shuffles_by_number else self.key_types
         many = _MANY_OF_SKETCHES if plan.template is None else _MANY_PARTITIONS
         is_ready = not (plan.has_finer_keys or isinstance(self.data, ParquetScan))
         return SparkPartials(
-            frame=cast(DataFrame, self.data) if is_ready else self._mapped(plan.map_stage()),
+            frame=cast(DataFrame, self.data) if is_ready else self._mapped(plan.map_stage(), key_types),
             find_sketch=self._first_typed_sketch,
             plan=plan,
             names=self.names,
             key_fields=self.key_fields,
-            key_types=self.key_types,
+            key_types=key_types,
             tree=self._partitions > many if plan.tree is None else plan.tree,
             reducers=self._reducers,
         )
 
-    def _mapped(self, stage: MapStage) -> DataFrame:
+    def _mapped(self, stage: MapStage, key_types: Sequence[T.DataType]) -> DataFrame:
         """The keys and sketches that `stage` makes of each partition's rows."""
-        schema = schema_of([*self.key_types, *[T.BinaryType()] * len(self.inputs.values)])
+        schema = schema_of([*key_types, *[T.BinaryType()] * len(self.inputs.values)])
         if isinstance(self.data, ParquetScan):
             return map_tasks(self.data, ScanTasks(self.data.reader, stage, self.conversions).run, schema)
         return self.data.mapInArrow(partial(convert_first, self.conversions, stage), schema)

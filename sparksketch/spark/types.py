@@ -13,12 +13,14 @@ from pyspark.sql.pandas.types import from_arrow_type
 from sparksketch.errors import SketchError
 from sparksketch.grouped.results import MONTH_COUNTS
 from sparksketch.items.types import MONTHS, TIME, ItemType
-from sparksketch.plans.fields import ANSWER_TYPE, USUAL_TIME_DIGITS, Field, ResultType, time_digits
+from sparksketch.plans.fields import ANSWER_TYPE, TEMPLATE, USUAL_TIME_DIGITS, Field, ResultType, time_digits
 from sparksketch.spark import compat
 
 
 def field_of(field: T.StructField) -> Field:
-    return Field(field.name, field.dataType.simpleString(), field.metadata.get(ANSWER_TYPE))
+    return Field(
+        field.name, field.dataType.simpleString(), field.metadata.get(ANSWER_TYPE), field.metadata.get(TEMPLATE)
+    )
 
 
 def spark_type(arrow: pa.DataType) -> T.DataType:

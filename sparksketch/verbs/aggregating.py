@@ -2,7 +2,9 @@
 
 - `data`: a DataFrame, or the result of `scan_parquet`.
 - `by`: keys, as in `groupBy`. Without keys the result is one row, for empty input too.
-- `using`: an empty sketch as the template, by default `KllSketch()`.
+- `using`: an empty sketch as the template, by default `KllSketch()`. `quantiles` and `describe` choose their own.
+- `error`: for those two, by how much a rank may be off; 0 gives exact answers, in a few passes. By default it is 0.1%,
+  and at most 2% of the rank's distance from the nearer end.
 - `weight`: a numeric column; a weight acts as that many repeats.
 - `memory`: a task's budget for buffered rows and held sketches, in bytes or as text; by default "160m".
 - `tree`: whether to merge in two stages, so that no task gets all of a key. By default the input's size decides.
@@ -22,15 +24,18 @@ from sparksketch.errors import LeftOutWarning, SketchError, error_context
 from sparksketch.families.answers import check_criterion, check_linear, check_positive
 from sparksketch.families.measures import check_numbers
 from sparksketch.grouped import finishes, measures, query
+from sparksketch.grouped.brackets import Question
 from sparksketch.grouped.scalar import QueryFunction
 from sparksketch.items.types import DOUBLE, ItemType, TypeLike, item_type
 from sparksketch.items.values import check_comparable
+from sparksketch.plans.accuracy import Accuracy
 from sparksketch.plans.aggregation import Aggregation, Tuning
-from sparksketch.plans.arguments import checked_metrics, checked_ranks, rank_name
+from sparksketch.plans.arguments import checked_metrics, checked_ranks, rank_name, spec_for
 from sparksketch.plans.engine import ColumnLike, Partials, R, Selection, Source
 from sparksketch.plans.fields import SUFFIX, Field, Output, ResultType, roomy_type
 from sparksketch.plans.windows import RollingWindow, WindowSize
 from sparksketch.sketches.base import Sketch
+from sparksketch.verbs.asking import Asking
 from sparksketch.verbs.sources import Columns, Data, column_list, column_or_its_sketches, select, source_of
 
 if TYPE_CHECKING:
@@ -51,7 +56,7 @@ def build(
 ) -> DataFrame:
     """The keys and a `<column>_sketch` for each column, in one pass. Only sketches are shuffled."""
     selection = select(source_of(data), by, columns, weight)
-    plan = Aggregation.of_values(selection.inputs, using, Tuning(memory, tree))
+    plan = Aggregation.of_values(selection.inputs, spec_for(using), Tuning(memory, tree))
     return _sketch_columns(selection, plan, SUFFIX)
 
 
@@ -99,24 +104,31 @@ def quantiles(
     dtype: TypeLike = None,
     memory: int | str | None = None,
     tree: bool | None = None,
+    error: float | None = None,
+    bounds: bool = False,
 ) -> DataFrame:
     """The keys and a column for each rank (`p50`, `p99_9`), from values or from sketches.
 
-    Results have the items' own type, unless `dtype` names another that holds them exactly.
+    Results have the items' own type, unless `dtype` names another that holds them exactly. With `bounds`, `p50`
+    is followed by `p50_lower` and `p50_upper`, between which the true value lies.
     """
     numbers, criterion, source = checked_ranks(ranks), check_criterion(criterion), source_of(data)
-    partials = _to_ask(select(source, by, [column], weight), using, Tuning(memory, tree))
-    plan = partials.plan
-    items = _answer_type(partials, 0) if dtype is None else item_type(dtype)
+    asking = Asking(select(source, by, [column], weight), Accuracy.of(using, error), Tuning(memory, tree))
+    plan = asking.plan
+    items = asking.specs.answer_type(0) if dtype is None else item_type(dtype)
     with error_context(f"column {plan.names[0]!r}"):
         check_comparable(items, plan.answer_types[0] or items)
         check_linear(criterion, items)
+        if bounds and (spec := asking.specs.known(0)):
+            spec.family.require_bounds()
     if dtype is None:
         result = source.result_type(DOUBLE if criterion == "linear" else items, plan.declared)
     else:
         result = source.result_type(items, [roomy_type(dtype)])
-    finish = finishes.Quantiles(plan.names[0], numbers, criterion, result.arrow)
-    return partials.result(finish, [Output(rank_name(rank), result) for rank in numbers])
+    finish = finishes.Quantiles(plan.names[0], numbers, criterion, result.arrow, bool(bounds))
+    endings = ("", "_lower", "_upper") if bounds else ("",)
+    outputs = [Output(rank_name(rank) + ending, result) for rank in numbers for ending in endings]
+    return asking.result(Question(numbers, criterion), finish, outputs)
 
 
 def describe(
@@ -129,6 +141,7 @@ def describe(
     ranks: float | Iterable[float] = USUAL_RANKS,
     memory: int | str | None = None,
     tree: bool | None = None,
+    error: float | None = None,
 ) -> DataFrame:
     """A row for each key and column: `column`, `count`, `min`, a column for each rank, and `max`.
 
@@ -139,14 +152,15 @@ def describe(
     numbers, source = checked_ranks(ranks), source_of(data)
     columns = _describable(source, by, weight) if columns is None else columns
     selection = select(source, by, columns, weight).with_wide_decimals_as_doubles()
-    partials = _to_ask(selection, using, Tuning(memory, tree))
-    plan = partials.plan
-    items = _shared_type({known or _answer_type(partials, i) for i, known in enumerate(plan.answer_types)})
+    asking = Asking(selection, Accuracy.of(using, error), Tuning(memory, tree))
+    plan = asking.plan
+    items = _shared_type(set(map(asking.specs.answer_type, range(len(plan.names)))))
     result = source.result_type(items, plan.declared)
     count = pa.int64() if plan.has_whole_weights else pa.float64()
     labels = [Output("column", ResultType(pa.string())), Output("count", ResultType(count))]
     answers = [Output(name, result) for name in ("min", *map(rank_name, numbers), "max")]
-    return partials.result(finishes.Describe(plan.names, numbers, count, result.arrow), [*labels, *answers])
+    finish = finishes.Describe(plan.names, numbers, count, result.arrow)
+    return asking.result(Question(numbers, "inclusive"), finish, [*labels, *answers])
 
 
 @overload
@@ -233,12 +247,7 @@ def compare(
 
 
 def _of_either(selection: Selection[R], using: Sketch | None, tuning: Tuning) -> Partials[R]:
-    return selection.partials(Aggregation.of_either(selection.inputs, using, tuning))
-
-
-def _to_ask(selection: Selection[R], using: Sketch | None, tuning: Tuning) -> Partials[R]:
-    plan = Aggregation.of_either(selection.inputs, using, tuning)
-    return selection.partials(replace(plan, only_asked=True))
+    return selection.partials(Aggregation.of_either(selection.inputs, Accuracy(using), spec_for(using), tuning))
 
 
 def _sketch_columns(selection: Selection[R], plan: Aggregation, suffix: str) -> R:
@@ -247,23 +256,13 @@ def _sketch_columns(selection: Selection[R], plan: Aggregation, suffix: str) -> 
 
 def _sketch_outputs(plan: Aggregation, suffix: str) -> list[Output]:
     binary = ResultType(pa.binary())
-    return [Output(name + suffix, binary, note) for name, note in zip(plan.names, plan.notes, strict=True)]
+    return [Output(name + suffix, binary, notes) for name, notes in zip(plan.names, plan.notes, strict=True)]
 
 
 def _are_all_keys(source: Source[R], keys: Sequence[Field]) -> bool:
     """Whether the source has nothing but these and sketches."""
     names = {source.names.fold(key.name) for key in keys}
     return all(field.is_binary or source.names.fold(field.name) in names for field in source.fields)
-
-
-def _answer_type(partials: Partials[R], column: int) -> ItemType:
-    """The type of a column's quantiles. If no note on the column tells it, the engine reads one sketch."""
-    noted = partials.plan.answer_types[column]
-    stored = None if noted else partials.first_typed_sketch(column)
-    if stored is None:
-        return noted or DOUBLE
-    with error_context(f"column {partials.plan.names[column]!r}"):
-        return Sketch.from_bytes(stored).spec.kept
 
 
 def _shared_type(dtypes: set[ItemType]) -> ItemType:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
-from sparksketch.errors import SketchError, error_context, whole_number
+from sparksketch.errors import CoarseWarning, SketchError, error_context, whole_number
 from sparksketch.families.answers import check_criterion, check_linear
 from sparksketch.grouped.scoring import Scorer
+from sparksketch.plans.accuracy import Accuracy, too_coarse_for_buckets
 from sparksketch.plans.aggregation import Aggregation, Tuning
 from sparksketch.plans.engine import ColumnLike, Key, Partials, R, RowsToScore, Source
 from sparksketch.plans.fields import SUFFIX
 from sparksketch.sketches.base import Sketch
+from sparksketch.verbs.asking import ColumnSpecs
 from sparksketch.verbs.sources import Columns, Data, column_list, column_or_its_sketches, select, source_of
 
 if TYPE_CHECKING:
@@ -32,16 +35,19 @@ def with_rank(
     using: Sketch | None = None,
     weight: ColumnLike | None = None,
     broadcast: bool | None = None,
+    error: float | None = None,
 ) -> DataFrame:
     """`df` with each row's rank, 0 to 1, among the rows of its key, or in the stored sketches `against`.
 
     `against` is a DataFrame or scan with the keys and a `<column>_sketch`, or what `collect` returned. A NULL
     value, or a key without a sketch, gives NULL. The sketches are computed during this call, to see whether
-    they are few enough to broadcast; `broadcast` settles that beforehand.
+    they are few enough to broadcast; `broadcast` settles that beforehand. Among raw values a rank is off by at most
+    `error`, by default 0.1%.
     """
     rows = _rows_to_score(df, column, by, name)
     scorer = _scorer(rows, check_criterion(criterion), None)
-    return _scored(rows, _sketches(df, rows, column, by, against, using, weight), scorer, broadcast)
+    partials = _sketches(df, rows, column, by, against, weight, Accuracy.of(using, error), None)
+    return _scored(rows, partials, scorer, broadcast)
 
 
 def with_bucket(
@@ -55,15 +61,20 @@ def with_bucket(
     using: Sketch | None = None,
     weight: ColumnLike | None = None,
     broadcast: bool | None = None,
+    error: float | None = None,
 ) -> DataFrame:
     """`df` with each row's bucket, 1 to `buckets`, of about equal weight. See `with_rank` for the rest.
 
-    Equal values share the bucket that the first of them falls in, so later buckets may stay empty.
+    Equal values share the bucket that the first of them falls in, so later buckets may stay empty. Ties aside,
+    buckets of raw values are by default even to within a fifth.
     """
     buckets = whole_number("buckets", buckets, 1, 2**31 - 1)
     rows = _rows_to_score(df, column, by, name)
     scorer = _scorer(rows, "exclusive", buckets)
-    return _scored(rows, _sketches(df, rows, column, by, against, using, weight), scorer, broadcast)
+    partials = _sketches(df, rows, column, by, against, weight, Accuracy.of(using, error), buckets)
+    if error is None:
+        _warn_if_coarse(partials, buckets)
+    return _scored(rows, partials, scorer, broadcast)
 
 
 def _rows_to_score(df: DataFrame, column: ColumnLike, by: Columns, name: str) -> RowsToScore[DataFrame]:
@@ -86,12 +97,14 @@ def _sketches(
     column: ColumnLike,
     by: Columns,
     against: Against[K],
-    using: Sketch | None,
     weight: ColumnLike | None,
+    accuracy: Accuracy,
+    buckets: int | None,
 ) -> Partials[DataFrame]:
+    template = accuracy.spec_for_rows(buckets)
     if against is None:
         selection = select(source_of(df), by, [column], weight)
-        return selection.partials(Aggregation.of_values(selection.inputs, using, Tuning()))
+        return selection.partials(Aggregation.of_values(selection.inputs, template, Tuning()))
     name, keys = rows.value.name, [key.name for key in rows.keys]
     with error_context("against"):
         if isinstance(against, Sketch | Mapping):
@@ -99,7 +112,15 @@ def _sketches(
         else:
             source = source_of(against)
         selection = select(source, keys, [_column_to_rank_in(source, name, keys)], weight)
-    return selection.partials(Aggregation.of_either(selection.inputs, using, Tuning()))
+    return selection.partials(Aggregation.of_either(selection.inputs, accuracy, template, Tuning()))
+
+
+def _warn_if_coarse(partials: Partials[R], buckets: int) -> None:
+    specs, plan = ColumnSpecs(partials), partials.plan
+    spec = specs.known(0) or specs.sampled(0)
+    problem = spec and too_coarse_for_buckets(spec, buckets, is_stored=not plan.specs)
+    if problem:
+        warnings.warn(f"column {plan.names[0]!r}: {problem}", CoarseWarning, stacklevel=3)
 
 
 def _scored(rows: RowsToScore[R], partials: Partials[R], scorer: Scorer, broadcast: bool | None) -> R:
