@@ -16,6 +16,7 @@ from sparksketch.errors import (
 )
 
 if TYPE_CHECKING:
+    from sparksketch.plans.scan import ParquetScan
     from sparksketch.sketches.base import Sketch
     from sparksketch.sketches.classic import ClassicSketch
     from sparksketch.sketches.hdigest import HDigest
@@ -31,10 +32,10 @@ if TYPE_CHECKING:
     )
     from sparksketch.sketches.req import ReqSketch
     from sparksketch.sketches.tdigest import TDigest
-    from sparksketch.spark.scan import ParquetScan, scan_parquet
     from sparksketch.spark.session import setup
     from sparksketch.verbs.aggregating import build, collect, compare, describe, merge, quantiles, rolling
     from sparksketch.verbs.ranking import with_bucket, with_rank
+    from sparksketch.verbs.scans import scan_parquet
 
 __version__ = "0.1.0"
 
@@ -76,7 +77,8 @@ __all__ = [
 # Names load on first use, so that `sparksketch --help` is instant and the sketches work without PySpark.
 _HOMES = {
     "verbs.ranking": ("with_bucket", "with_rank"),
-    "spark.scan": ("ParquetScan", "scan_parquet"),
+    "plans.scan": ("ParquetScan",),
+    "verbs.scans": ("scan_parquet",),
     "spark.session": ("setup",),
     "verbs.aggregating": ("build", "collect", "compare", "describe", "merge", "quantiles", "rolling"),
 }

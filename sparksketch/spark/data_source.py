@@ -20,11 +20,12 @@ from sparksketch.errors import SketchError, error_context
 from sparksketch.plans.aggregation import Aggregation, Inputs, Tuning
 from sparksketch.plans.fields import SUFFIX, Names
 from sparksketch.plans.options import PartialsOptions
+from sparksketch.plans.scan import in_tasks
 from sparksketch.plans.scanning import ScanTasks
 from sparksketch.readers.parquet.planning import plan_scan
 from sparksketch.spark import compat
 from sparksketch.spark.columns import renamed
-from sparksketch.spark.scan import in_tasks, schema_of_scan
+from sparksketch.spark.scan import schema_of_scan
 from sparksketch.spark.snapshot import SessionSnapshot
 from sparksketch.spark.tables import month_conversions, scanned_keys
 from sparksketch.spark.types import field_of, travels_as_is

@@ -1,11 +1,11 @@
-"""`scan_parquet`: Spark schedules the work and executors read with PyArrow, so rows never pass through the JVM."""
+"""A scan on Spark: the session's settings, Spark's types for its columns, and its tasks as a DataFrame."""
 
 from __future__ import annotations
 
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
@@ -15,73 +15,32 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError
+from sparksketch.plans.scan import ParquetScan
 from sparksketch.readers.arrow_types import INSTANT
 from sparksketch.readers.parquet.columns import ScanColumns
-from sparksketch.readers.parquet.filters import Condition
-from sparksketch.readers.parquet.planning import PathLike, plan_scan
-from sparksketch.readers.parquet.reader import OPEN_COST, ScanReader
+from sparksketch.readers.parquet.reader import ScanReader
+from sparksketch.readers.parquet.settings import Session
 from sparksketch.spark import compat
 from sparksketch.spark.types import spark_type
 
 Batches: TypeAlias = Iterator[pa.RecordBatch]
 
-_TASK_BYTES = 256 << 20
 
+@dataclass(frozen=True)
+class SparkHost:
+    spark: SparkSession
 
-@dataclass(frozen=True, repr=False, eq=False)
-class ParquetScan:
-    """Parquet files that the aggregating verbs take in place of a DataFrame. `scan_parquet` makes one."""
+    def session(self) -> Session:
+        return _LiveSession(self.spark)
 
-    sparkSession: SparkSession
-    schema: T.StructType  # of the columns that can be read
-    reader: ScanReader  # for the verbs; not part of the public interface
+    def count_cores(self) -> int:
+        return count_cores(self.spark)
 
-    @property
-    def columns(self) -> list[str]:
-        return [*self.schema.names, *self.reader.columns.refused]
+    def schema(self, reader: ScanReader) -> T.StructType:
+        return schema_of_scan(reader)
 
-    @property
-    def num_files(self) -> int:
-        """The files that are left after the filter has pruned partitions."""
-        return len(self.reader.sizes)
-
-    @property
-    def num_bytes(self) -> int:
-        return int(self.reader.sizes.sum())
-
-    @property
-    def num_tasks(self) -> int:
-        return self.reader.tasks
-
-    def __repr__(self) -> str:
-        return f"ParquetScan({self.num_files} files, {self.num_tasks} tasks, {self.schema.simpleString()})"
-
-
-def scan_parquet(
-    spark: SparkSession,
-    path: PathLike | Sequence[PathLike],
-    filter: Condition | None = None,
-    *,
-    filesystem: object = None,
-    base_path: PathLike | None = None,
-) -> ParquetScan:
-    """Files, folders or globs of Parquet, as a fast source for `build`, `quantiles` and the other aggregating verbs.
-
-    Folders named `column=value` give columns, below the path or below `base_path`. The first file gives the
-    others, as in Spark. `filter` is simple SQL text or a PyArrow expression; it selects rows, and skips
-    partitions and row groups that cannot match. `filesystem` is a PyArrow file system; by default the path's
-    scheme chooses one. The scan bypasses Spark's catalog, its access rules and Hadoop's credentials.
-    """
-    if not hasattr(spark, "range"):
-        raise SketchError(f"the first argument of scan_parquet is the SparkSession, not {type(spark).__name__}")
-    reader = plan_scan(_LiveSession(spark), path, filter, filesystem, base_path)
-    return ParquetScan(spark, schema_of_scan(reader), in_tasks(reader, count_cores(spark)))
-
-
-def select_columns(scan: ParquetScan, names: Sequence[str]) -> ParquetScan:
-    """The scan cut down to some of its columns, in the order given."""
-    reader = scan.reader.only(names)
-    return replace(scan, schema=schema_of_scan(reader), reader=reader)
+    def describe(self, schema: T.StructType) -> str:
+        return schema.simpleString()
 
 
 def schema_of_scan(reader: ScanReader) -> T.StructType:
@@ -101,6 +60,8 @@ def map_tasks(scan: ParquetScan, run_task: Callable[[int], Batches], schema: T.S
 
 class _LiveSession:
     """Answers what the code that reads Parquet asks of Spark."""
+
+    floors_nanoseconds = False
 
     def __init__(self, spark: SparkSession) -> None:
         self._spark = spark
@@ -146,10 +107,3 @@ def count_cores(spark: SparkSession) -> int:
     # A range has one split a core, and its plan says so over Spark Connect too.
     splits = re.search(r"splits=(\d+)", compat.plan_text(spark.range(1 << 30)))
     return int(splits[1]) if splits else 1
-
-
-def in_tasks(reader: ScanReader, cores: int) -> ScanReader:
-    """Whole rounds over the cores, of tasks that read at most about 256 MiB and are worth starting."""
-    size = int((reader.sizes + OPEN_COST).sum())
-    rounds = -(-size // (cores * _TASK_BYTES))
-    return replace(reader, tasks=max(1, min(rounds * cores, size // (2 * OPEN_COST))))

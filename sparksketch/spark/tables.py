@@ -23,6 +23,7 @@ from sparksketch.items.values import as_months
 from sparksketch.plans.aggregation import Aggregation, Inputs
 from sparksketch.plans.engine import ColumnLike, RowsToScore, Selection, Source
 from sparksketch.plans.fields import Field, Names, ResultType, time_digits
+from sparksketch.plans.scan import ParquetScan, select_columns
 from sparksketch.plans.scanning import ScanTasks, first_typed
 from sparksketch.spark import compat
 from sparksketch.spark.columns import by_position, names_of, position_names, renamed, resolve, resolve_to_send
@@ -30,7 +31,7 @@ from sparksketch.spark.estimates import estimate_partitions
 from sparksketch.spark.packing import local_frame
 from sparksketch.spark.partials import SparkPartials
 from sparksketch.spark.rows import Rows
-from sparksketch.spark.scan import ParquetScan, map_tasks, select_columns
+from sparksketch.spark.scan import map_tasks
 from sparksketch.spark.scoring import FrameToScore
 from sparksketch.spark.sessions import join_sessions
 from sparksketch.spark.types import field_of, result_type, schema_of, spark_type, travels_as_text

@@ -13,7 +13,7 @@ from sparksketch.spark.tables import spark_source
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-    from sparksketch.spark.scan import ParquetScan
+    from sparksketch.plans.scan import ParquetScan
 
 Data: TypeAlias = "DataFrame | ParquetScan"
 Columns: TypeAlias = ColumnLike | Sequence[ColumnLike] | None

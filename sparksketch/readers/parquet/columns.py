@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from sparksketch.errors import SketchError
@@ -89,6 +90,8 @@ class StoredColumn:
         if array.type != self.scan_type:
             if pa.types.is_duration(array.type):  # Spark sees the stored integers, whatever Arrow's unit
                 array = array.view(pa.int64())
+            elif pa.types.is_timestamp(array.type) and array.type.unit == "ns":
+                array = pc.floor_temporal(array.view(pa.timestamp("ns")), unit="microsecond")
             array = array.cast(self.scan_type)
         if self.early_refusal is not None and has_early_values(array):
             raise SketchError(self.early_refusal)

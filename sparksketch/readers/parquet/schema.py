@@ -158,7 +158,7 @@ class FileSchema:
         raise _Unreadable
 
     def _timestamp_type(self, details: Json) -> ColumnType:
-        if details["timeUnit"] == "nanoseconds":
+        if details["timeUnit"] == "nanoseconds" and not self._settings.floors_nanoseconds:
             raise _Unreadable(
                 "it holds timestamps in nanoseconds, which Spark reads only as integers, and only under "
                 "spark.sql.legacy.parquet.nanosAsLong"

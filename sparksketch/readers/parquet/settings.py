@@ -8,6 +8,8 @@ from typing import Protocol
 
 import pyarrow as pa
 
+from sparksketch.readers.times import parse_instants
+
 
 class Session(Protocol):
     """What the driver asks of Spark, and only when the answer matters. Names lack their `spark.sql.` prefix."""
@@ -21,6 +23,28 @@ class Session(Protocol):
 
     @property
     def release(self) -> tuple[int, int]: ...
+
+    @property
+    def floors_nanoseconds(self) -> bool:
+        """Whether timestamps in nanoseconds, which Spark refuses, are read as microseconds."""
+
+
+@dataclass(frozen=True)
+class DefaultSession:
+    """Spark 4's defaults, for a scan without Spark. It also reads the times that pandas writes."""
+
+    time_zone: str
+    release: tuple[int, int] = (4, 3)
+    floors_nanoseconds: bool = True
+
+    def setting(self, name: str, default: str) -> str:
+        return {"session.timeZone": self.time_zone, "timeType.enabled": "true"}.get(name, default)
+
+    def is_enabled(self, name: str, default: bool = False) -> bool:
+        return self.setting(name, str(default)).lower() == "true"
+
+    def parse_times(self, texts: Sequence[str | None]) -> pa.Array:
+        return parse_instants(texts, lambda: self.time_zone)
 
 
 @dataclass(frozen=True)
@@ -39,6 +63,7 @@ class FileSettings:
     ignore_missing_ids: bool
     unknown_is_void: bool
     time_digits: int  # the finest TIME that the session reads, or 0 if it has no such type
+    floors_nanoseconds: bool
 
     @classmethod
     def of(cls, session: Session) -> FileSettings:
@@ -58,6 +83,7 @@ class FileSettings:
             ignore_missing_ids=match_field_ids and session.is_enabled("parquet.fieldId.read.ignoreMissing"),
             unknown_is_void=_unknown_is_void(session),
             time_digits=_time_digits(session),
+            floors_nanoseconds=session.floors_nanoseconds,
         )
 
 

@@ -13,7 +13,7 @@ from pyarrow import fs
 from pyspark.sql import functions as F
 
 import sparksketch as ss
-from sparksketch.spark.scan import select_columns
+from sparksketch.plans.scan import select_columns
 
 
 def write(path, options=None, **columns):

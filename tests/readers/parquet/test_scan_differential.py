@@ -20,8 +20,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 import sparksketch as ss
+from sparksketch.plans.scan import select_columns
 from sparksketch.readers.parquet import filter_text
-from sparksketch.spark.scan import select_columns
 
 SEEDS = range(*map(int, os.environ.get("SCAN_SEEDS", "0:10").split(":")))
 SQL_FILTERS, ARROW_FILTERS = 25, 15
