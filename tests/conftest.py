@@ -50,6 +50,15 @@ def spark(request, tmp_path_factory):
     session.stop()
 
 
+@pytest.fixture(params=[pytest.param("on_spark", marks=pytest.mark.spark), "in_process"])
+def engine(request, tmp_path_factory):
+    """Runs a test on each engine."""
+    from engines import InProcess, OnSpark
+
+    folder = tmp_path_factory.mktemp("tables")
+    return InProcess(folder) if request.param == "in_process" else OnSpark(folder, request.getfixturevalue("spark"))
+
+
 @pytest.fixture
 def jvm(spark, request):
     if request.config.getoption("--connect"):

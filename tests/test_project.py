@@ -18,7 +18,7 @@ from sparksketch.spark import compat, udfs
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["errors", "kernels", "items", "bank", "formats", "families", "sketches", "grouped", "readers", "plans"]
-LAYERS += ["spark", "verbs", "functions", "plot", "cli", "__main__"]
+LAYERS += ["local", "spark", "verbs", "functions", "plot", "cli", "__main__"]
 
 
 def signature(function):
@@ -114,7 +114,7 @@ ss.from_bytes(ss.KllSketch().update([1.0]).to_bytes())._repr_html_()
 print([name for name in ("pyspark", "matplotlib") if name in sys.modules])
 sys.modules["pyspark"] = None
 try:
-    ss.build
+    ss.setup
 except ss.SketchError as error:
     print(error)
 """

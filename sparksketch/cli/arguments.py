@@ -30,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
 def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     parser = _Parser(
         prog="sparksketch",
-        description="Quantiles of Parquet, CSV and JSON Lines files, from mergeable sketches on Spark.",
+        description="Quantiles of Parquet, CSV and JSON Lines files, from mergeable sketches.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -81,6 +81,7 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         "-b", "--by", action="append", default=[], metavar="NAME", help="keys to group by, repeated or comma-separated"
     )
     parser.add_argument("--input-format", choices=("parquet", "csv", "jsonl"), help="(default: by name and content)")
+    parser.add_argument("--memory", metavar="SIZE", help="the budget for rows and sketches, as in 2g (default: 160m)")
 
 
 def _add_ranks(parser: argparse.ArgumentParser) -> None:
@@ -166,7 +167,7 @@ def _add_text(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_spark(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("Spark", "By default an embedded Spark uses this machine's cores.")
+    group = parser.add_argument_group("Spark", "Without --master, --remote or --conf, a command runs in this process.")
     where = group.add_mutually_exclusive_group()
     where.add_argument("--master", metavar="URL", help="a Spark master, such as local[4], yarn or spark://HOST:7077")
     where.add_argument("--remote", metavar="URL", help="a Spark Connect server, as sc://HOST:15002")

@@ -1,11 +1,11 @@
-"""The course of a command: check all that needs no Spark, start it, compute, and deliver."""
+"""The course of a command: check all that it can, start Spark if that is asked for, compute, and deliver."""
 
 from __future__ import annotations
 
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,23 +16,25 @@ from sparksketch.cli import demo, inputs
 from sparksketch.cli.console import Progress, note_left_out
 from sparksketch.cli.engine import Engine
 from sparksketch.cli.outputs import OutputFile, write_sketches
+from sparksketch.cli.parquet import NeedsSpark, on_parquet
+from sparksketch.cli.queries import Query, Result
 from sparksketch.cli.render import render
 from sparksketch.cli.text import refuse_text_flags, stage_text
-from sparksketch.errors import SketchError
+from sparksketch.errors import MissingDependencyError, SketchError
+from sparksketch.local.pool import watching
 from sparksketch.readers.files import FoundFiles
 from sparksketch.readers.text.stage import Staged
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from sparksketch.cli.queries import Query
     from sparksketch.verbs.sources import Data
 
 
 def run(options: Namespace, progress: Progress, spark: SparkSession | None = None) -> str:
     """Return what goes to standard output."""
     engine = Engine(options.master, options.remote, dict(options.conf))
-    if spark is None:
+    if spark is None and (engine.is_asked_for or options.command == "demo"):
         engine.check()
     with tempfile.TemporaryDirectory(prefix="sparksketch-", ignore_cleanup_errors=True) as folder:
         command = _Command(options, engine, spark, Path(folder), progress)
@@ -61,9 +63,10 @@ class _Command:
         output = OutputFile(options.output, found, overwrite=options.overwrite) if options.output else None
         staged = self._stage_if_text(found)
 
-        with self._session() as spark:
+        with ExitStack() as stack:
+            query = self._query(stack, found, staged)
             self.progress("Sketching")
-            query = self._query(spark, found, staged)
+            stack.enter_context(watching(lambda rows: self.progress(f"Sketching: {rows:,} rows read")))
             if output is not None and options.format is None:
                 sketches = query.build(using) if options.command == "build" else query.merge()
                 with output.replacing() as stream:
@@ -96,15 +99,27 @@ class _Command:
         with self.engine.started(self.scratch) as started:
             yield started
 
-    def _query(self, spark: SparkSession, found: FoundFiles, staged: Staged | None) -> Query:
-        from sparksketch.cli import parquet, queries
+    def _query(self, stack: ExitStack, found: FoundFiles, staged: Staged | None) -> Query:
+        """Any session that it starts ends with `stack`."""
+        is_on_spark = self.engine.is_asked_for or self.given_session is not None
+        spark = stack.enter_context(self._session()) if is_on_spark else None
+        if staged is not None:
+            return Query(
+                self._load(spark, staged.path), staged.columns, staged.keys, staged.weight, self.options.memory
+            )
+        try:
+            return on_parquet(spark, found, self.options)
+        except NeedsSpark as refusal:
+            try:
+                self.engine.check()
+            except MissingDependencyError as missing:
+                raise SketchError(f"{refusal}. Spark may read it, but {missing}") from None
+        return on_parquet(stack.enter_context(self._session()), found, self.options)
 
-        if staged is None:
-            return parquet.on_parquet(spark, found, self.options)
-        return queries.Query(self._load(spark, staged.path), staged.columns, staged.keys, staged.weight)
-
-    def _load(self, spark: SparkSession, path: Path) -> Data:
+    def _load(self, spark: SparkSession | None, path: Path) -> Data[Result]:
         """A Parquet file on this machine, as data for the verbs."""
+        if spark is None or self.engine.shares_files:
+            return ss.scan_parquet(spark, path)
         from sparksketch.cli import transfer
 
-        return ss.scan_parquet(spark, path) if self.engine.shares_files else transfer.send(spark, path)
+        return transfer.send(spark, path)

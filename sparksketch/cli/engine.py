@@ -41,6 +41,11 @@ class Engine:
     settings: Mapping[str, str]
 
     @property
+    def is_asked_for(self) -> bool:
+        """Otherwise a command runs in this process."""
+        return bool(self.master or self.remote or self.settings)
+
+    @property
     def url(self) -> str:
         return self.remote or self.master or "local[*]"
 

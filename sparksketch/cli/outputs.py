@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
+from sparksketch.cli.spelling import spark_schema
 from sparksketch.errors import SketchError
 from sparksketch.readers import locations
 from sparksketch.readers.files import FoundFiles
@@ -21,6 +22,8 @@ from sparksketch.readers.parquet.schema import SPARK_SCHEMA
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
+
+_ROW_GROUP_BYTES = 32 << 20  # so that a reader's tasks can share the file
 
 
 class OutputFile:
@@ -92,12 +95,16 @@ class OutputFile:
             self.system.copy_file(draft, self._path)
 
 
-def write_sketches(frame: DataFrame, where: str | pa.NativeFile) -> None:
+def write_sketches(result: DataFrame | pa.Table, where: str | pa.NativeFile) -> None:
     """Write one Parquet file, with the note of its schema that Spark would leave in it."""
-    from sparksketch.cli import transfer
+    if isinstance(result, pa.Table):
+        pieces, note = iter([result.schema.empty_table(), result]), spark_schema(result.schema)
+    else:
+        from sparksketch.cli import transfer
 
-    pieces = transfer.stream(frame)
-    schema = next(pieces).schema.with_metadata({SPARK_SCHEMA: frame.schema.json()})
+        pieces, note = transfer.stream(result), result.schema.json()
+    schema = next(pieces).schema.with_metadata({SPARK_SCHEMA: note})
     with pq.ParquetWriter(where, schema, compression="zstd") as writer:
         for piece in pieces:
-            writer.write_table(piece)
+            rows = max(_ROW_GROUP_BYTES * len(piece) // max(piece.nbytes, 1), 1)
+            writer.write_table(piece, rows)

@@ -6,7 +6,6 @@ from collections.abc import Collection
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark.sql import types as T
 
 import sparksketch as ss
 from sparksketch.cli.console import note_left_out
@@ -16,20 +15,20 @@ from sparksketch.readers.files import FoundFiles
 from sparksketch.readers.parquet.reader import opened
 from sparksketch.readers.text import limits, numbers
 from sparksketch.readers.text.chunks import matching
-from sparksketch.spark.types import field_of
+from sparksketch.verbs.sources import source_of
 
 _SAMPLE = 1000  # rows of the first file, which tell whether text holds numbers
 
 
 def sketch_columns(scan: ss.ParquetScan, taken: Collection[str | None]) -> list[str]:
-    fields = map(field_of, scan.schema)
+    fields = source_of(scan).fields
     return [field.name for field in fields if field.is_marked_as_sketches and field.name not in taken]
 
 
 def to_describe(scan: ss.ParquetScan, inputs: FoundFiles, taken: Collection[str | None], where: str) -> list[str]:
     """The sketch columns, or else the numeric ones. `taken` are the keys and the weight."""
     limits.check_width(where, len(scan.columns), picking=True)
-    numeric = [f.name for f in scan.schema if isinstance(f.dataType, T.NumericType) and f.name not in taken]
+    numeric = [field.name for field in source_of(scan).fields if field.is_numeric and field.name not in taken]
     picked = sketch_columns(scan, taken) or numeric
     reasons = dict.fromkeys(numeric, "sketch columns come first; name it with --column or --by")
     with opened(inputs.system, inputs.files[0].path) as first:

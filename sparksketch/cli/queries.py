@@ -4,41 +4,42 @@ from __future__ import annotations
 
 from argparse import Namespace
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 import sparksketch as ss
-from sparksketch.cli import transfer
 from sparksketch.cli.render import cells
+from sparksketch.cli.spelling import with_text_for_odd_types
 from sparksketch.errors import SketchError
-from sparksketch.plans.fields import ANSWER_TYPE
-from sparksketch.spark.columns import quoted
-from sparksketch.verbs.sources import Data
+from sparksketch.plans.fields import Field
+from sparksketch.verbs.sources import Data, source_of
 
-_PRINTABLE = (T.NumericType, T.StringType, T.BooleanType, T.DateType, T.TimestampType, T.TimestampNTZType)
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+Result: TypeAlias = "DataFrame | pa.Table"
 
 
 @dataclass(frozen=True)
 class Query:
-    data: Data
+    data: Data[Result]
     columns: list[str]
     keys: list[str]
     weight: str | None
+    memory: str | None = None
 
-    def build(self, using: ss.Sketch | None) -> DataFrame:
-        return ss.build(self.data, self.columns, self.keys, using, self.weight)
+    def build(self, using: ss.Sketch | None) -> Result:
+        return ss.build(self.data, self.columns, self.keys, using, self.weight, memory=self.memory)
 
-    def merge(self) -> DataFrame:
-        return ss.merge(self.data, self.columns, self.keys)
+    def merge(self) -> Result:
+        return ss.merge(self.data, self.columns, self.keys, memory=self.memory)
 
     def report(self, options: Namespace, using: ss.Sketch | None) -> pa.Table:
         """The rows of `quantiles` or `describe`, in the order of the keys and then of the columns."""
-        fields = {field.name: field for field in self.data.schema}
-        stored = [name for name in self.columns if name in fields and fields[name].dataType == T.BinaryType()]
+        fields = dict(zip(self.columns, source_of(self.data).find(self.columns), strict=True))
+        stored = [name for name, field in fields.items() if field.is_binary]
         if stored and using is not None:
             raise SketchError(f"column {stored[0]!r} holds sketches already, so --kind and --k do not apply")
         if stored and options.error is not None:
@@ -50,18 +51,25 @@ class Query:
             parts = [self._quantiles(name, options, using) for name in self.columns]
         return self._sorted(self._stacked(parts))
 
-    def _columns_by_type(self, fields: dict[str, T.StructField]) -> list[list[str]]:
+    def _columns_by_type(self, fields: dict[str, Field]) -> list[list[str]]:
         """Together, columns of several types would come back as doubles, which round large integers."""
         alike: dict[object, list[str]] = {}
-        for name in self.columns:
-            kind = _answer_type(fields[name]) if name in fields else name
-            alike.setdefault(kind, []).append(name)
+        for name, field in fields.items():
+            alike.setdefault(_answer_type(field), []).append(name)
         return list(alike.values())
 
     def _describe(self, columns: list[str], options: Namespace, using: ss.Sketch | None) -> pa.Table:
-        return _fetch(
-            ss.describe(self.data, columns, self.keys, using, self.weight, ranks=options.ranks, error=options.error)
+        found = ss.describe(
+            self.data,
+            columns,
+            self.keys,
+            using,
+            self.weight,
+            ranks=options.ranks,
+            error=options.error,
+            memory=self.memory,
         )
+        return _fetch(found)
 
     def _quantiles(self, name: str, options: Namespace, using: ss.Sketch | None) -> pa.Table:
         found = ss.quantiles(
@@ -74,6 +82,7 @@ class Query:
             criterion=options.criterion,
             error=options.error,
             bounds=options.bounds,
+            memory=self.memory,
         )
         table = _fetch(found)
         if len(self.columns) == 1:
@@ -100,20 +109,15 @@ class Query:
         return table.take(pc.sort_indices(by, [(name, "ascending") for name in by.column_names]))
 
 
-def _answer_type(field: T.StructField) -> object:
-    if field.dataType == T.BinaryType():
-        return "sketch", field.metadata.get(ANSWER_TYPE, field.name)
-    return "bigint" if isinstance(field.dataType, T.IntegralType) else field.dataType.simpleString()
+def _answer_type(field: Field) -> object:
+    if field.is_binary:
+        return "sketch", field.note or field.name
+    return "bigint" if field.is_integer else field.type_name
 
 
-def _fetch(frame: DataFrame) -> pa.Table:
-    return transfer.fetch(frame.select(*(_printable_column(field).alias(field.name) for field in frame.schema)))
+def _fetch(result: Result) -> pa.Table:
+    if isinstance(result, pa.Table):
+        return with_text_for_odd_types(result)
+    from sparksketch.cli import transfer
 
-
-def _printable_column(field: T.StructField) -> Column:
-    column = quoted(field.name)
-    if isinstance(field.dataType, _PRINTABLE):
-        return column
-    if isinstance(field.dataType, T.ArrayType | T.MapType | T.StructType):
-        return F.to_json(column)
-    return F.hex(column) if field.dataType == T.BinaryType() else column.cast("string")
+    return transfer.fetch_printable(result)

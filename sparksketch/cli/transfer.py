@@ -8,17 +8,18 @@ from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from sparksketch.spark import compat
-from sparksketch.spark.columns import by_position
+from sparksketch.spark.columns import by_position, quoted
 from sparksketch.spark.packing import pack_table, unpack_table
 from sparksketch.spark.types import spark_type
 
 _GROUPS_A_TASK = 8
+_PRINTABLE = (T.NumericType, T.StringType, T.BooleanType, T.DateType, T.TimestampType, T.TimestampNTZType)
 
 
 def send(spark: SparkSession, path: Path) -> DataFrame:
@@ -41,8 +42,9 @@ def send(spark: SparkSession, path: Path) -> DataFrame:
     return spark.range(0, groups, 1, groups // _GROUPS_A_TASK + 1).mapInArrow(read, fields)
 
 
-def fetch(frame: DataFrame) -> pa.Table:
-    """A whole result."""
+def fetch_printable(frame: DataFrame) -> pa.Table:
+    """A whole result, with text for intervals, times of day, bytes and nested values."""
+    frame = frame.select(*(_printable_column(field).alias(field.name) for field in frame.schema))
     schema = _schema(frame)
     pieces = [_unpack(row, schema) for row in _packed(frame).collect()]
     return pa.concat_tables([schema.empty_table(), *pieces])
@@ -55,6 +57,15 @@ def stream(frame: DataFrame) -> Iterator[pa.Table]:
     # By the task's number: a rerun task may cut other batches, which must not change where its rows go.
     for row in _packed(frame).repartition(F.spark_partition_id()).toLocalIterator():
         yield _unpack(row, schema)
+
+
+def _printable_column(field: T.StructField) -> Column:
+    column = quoted(field.name)
+    if isinstance(field.dataType, _PRINTABLE):
+        return column
+    if isinstance(field.dataType, T.ArrayType | T.MapType | T.StructType):
+        return F.to_json(column)
+    return F.hex(column) if field.dataType == T.BinaryType() else column.cast("string")
 
 
 def _schema(frame: DataFrame) -> pa.Schema:

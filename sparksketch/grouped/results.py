@@ -14,6 +14,8 @@ from sparksketch.kernels.arrays import Array
 ANY_DECIMAL = pa.decimal128(38, 18)
 # No year-month interval crosses Arrow to Spark, so it goes as its months. Other integers are always 64 bits wide.
 MONTH_COUNTS = pa.int32()
+# Times of day as their nanoseconds, for an engine that can hold those. Other durations count microseconds.
+TIME_COUNTS = pa.duration("ns")
 
 
 def convert_exactly(dtype: ItemType, items: Array, result: pa.DataType) -> pa.Array:
@@ -23,6 +25,8 @@ def convert_exactly(dtype: ItemType, items: Array, result: pa.DataType) -> pa.Ar
     array = dtype.to_arrow(items)
     if dtype == TIME and result == pa.string():
         return array.cast(result)
+    if dtype == TIME and result == TIME_COUNTS:
+        return array.view(result)
     if dtype == TIME and (items % 1000).any():
         raise SketchError(
             "the result is a time with nanoseconds, which only text can carry to Spark. Pass dtype='time(9)'; "

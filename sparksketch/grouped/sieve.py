@@ -16,7 +16,7 @@ from sparksketch.formats import wire
 from sparksketch.grouped.build import Builder
 from sparksketch.grouped.column import SLAB_BYTES, batch_of
 from sparksketch.grouped.keys import places_among
-from sparksketch.grouped.stages import BuildStage
+from sparksketch.grouped.stages import BuildStage, MapStage
 from sparksketch.grouped.worker import prepare_worker
 from sparksketch.items.values import as_arrow, clean
 from sparksketch.items.weights import clean_weights, drop_uncounted, in_units
@@ -38,6 +38,19 @@ class ColumnWindows:
     edges: Ragged  # the low and the high end of each window in turn
     unit_exponents: Array  # in which a group's weights are counted
     first_number: int  # the others follow, so that no two windows of a pass share one
+
+
+@dataclass(frozen=True)
+class Sifting:
+    """What a later pass looks at: some windows of the known groups, or without any, all other groups."""
+
+    known: Sequence[pa.Array]
+    windows: Sequence[ColumnWindows] | None = None
+
+    def stage(self, build: BuildStage) -> MapStage:
+        if self.windows is None:
+            return OtherGroupsStage(self.known, build)
+        return SieveStage(self.known, build.names, self.windows, build.weight, build.memory)
 
 
 @dataclass
@@ -66,7 +79,7 @@ class SieveStage:
             for i, (windows, name) in columns
             if windows.edges.counts.any()
         }
-        for chunk, groups in _looked_up(batches, self.known):
+        for chunk, groups in looked_up(batches, self.known):
             weights = None if self.weight is None else clean_weights(chunk.columns[-1])
             for i, sieve in sieves.items():
                 yield from self._placed(i, sieve.add(groups, chunk.column(self.keys + i), weights))
@@ -99,7 +112,7 @@ class OtherGroupsStage:
         return replace(self, build=self.build.only(columns))
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        return self.build(chunk.filter(pa.array(groups < 0)) for chunk, groups in _looked_up(batches, self.known))
+        return self.build(chunk.filter(pa.array(groups < 0)) for chunk, groups in looked_up(batches, self.known))
 
 
 class _Sieve:
@@ -160,7 +173,7 @@ class _Sieve:
         yield batch_of([pa.array(self._windows.first_number + seen), outlines])
 
 
-def _looked_up(batches: Iterable[pa.RecordBatch], known: Sequence[pa.Array]) -> Iterator[tuple[pa.RecordBatch, Array]]:
+def looked_up(batches: Iterable[pa.RecordBatch], known: Sequence[pa.Array]) -> Iterator[tuple[pa.RecordBatch, Array]]:
     """Chunks of the rows, with the place of each row's key among the known ones."""
     # Each lookup goes through the known keys too, so a chunk has to be longer than they are.
     for chunk in _chunks(batches, max(_CACHED_ROWS, 2 * len(known[0]) if known else 0)):

@@ -158,9 +158,14 @@ def unpack(array: pa.Array) -> tuple[ItemType, Array, int]:
     return source, (array.fill_null(0) if array.null_count else array).to_numpy(), digits
 
 
-def _from_intervals(intervals: pa.Array) -> pa.Array:
+def interval_fields(intervals: pa.Array) -> Array:
+    """The months, days and nanoseconds of each of Arrow's intervals."""
     stored = np.frombuffer(intervals.buffers()[1] or b"", _INTERVAL, intervals.offset + len(intervals))
-    fields, valid = stored[intervals.offset :], valid_mask(intervals)
+    return stored[intervals.offset :]
+
+
+def _from_intervals(intervals: pa.Array) -> pa.Array:
+    fields, valid = interval_fields(intervals), valid_mask(intervals)
     if (fields["days"] | fields["nanoseconds"])[valid].any():
         raise SketchError("an interval of months cannot have days or seconds too: the two have no common order")
     return as_months(pa.array(fields["months"].copy(), mask=~valid))

@@ -12,7 +12,7 @@ from sparksketch.families.spec import Spec
 from sparksketch.grouped.finishes import Encode, EncodeFitted, Finish
 from sparksketch.grouped.rolling import RollingStage
 from sparksketch.grouped.roomy import NO_ROOM, ROOM_TO_ASK, ROOM_TO_STORE, Room
-from sparksketch.grouped.sieve import SieveStage
+from sparksketch.grouped.sieve import Sifting
 from sparksketch.grouped.stages import BranchStage, BuildStage, CombineStage, MapStage, MergeStage
 from sparksketch.items.types import UNTYPED, ItemType, item_type
 from sparksketch.items.values import check_comparable
@@ -37,6 +37,12 @@ class Inputs:
         """The values are the fields from `start` to `end`; the keys come before them, and any weight after."""
         return cls(fields[:start], fields[start:end], fields[end] if len(fields) > end else None)
 
+    def with_wide_decimals_as_doubles(self) -> tuple[Inputs, list[int]]:
+        """And the positions of those columns, among all."""
+        values = [Field(field.name, "double") if field.is_wide_decimal else field for field in self.values]
+        positions = [i for i, field in enumerate(self.values, len(self.keys)) if field.is_wide_decimal]
+        return replace(self, values=values), positions
+
     @property
     def hold_sketches(self) -> bool:
         return all(field.is_binary for field in self.values)
@@ -57,7 +63,7 @@ class Aggregation:
     tree: bool | None
     has_finer_keys: bool = True  # false where few stored sketches are likely to share a key
     only_asked: bool = False  # the merged sketches are not given out, so they may stay larger than their k
-    own_stage: MapStage | None = None  # in place of the usual map stage
+    sifting: Sifting | None = None  # which makes the map stage for a later pass
 
     @classmethod
     def of_values(cls, inputs: Inputs, template: Spec, tuning: Tuning) -> Aggregation:
@@ -92,6 +98,9 @@ class Aggregation:
         assert self.template is not None
         return replace(self, template=replace(self.template, k=k), specs=[replace(spec, k=k) for spec in self.specs])
 
+    def with_memory(self, memory: int) -> Aggregation:
+        return replace(self, memory=memory)
+
     @property
     def names(self) -> list[str]:
         return [field.name for field in self.inputs.values]
@@ -107,7 +116,7 @@ class Aggregation:
     @property
     def shuffles_by_number(self) -> bool:
         """Whether the map stage gives one bigint in place of the keys."""
-        return isinstance(self.own_stage, SieveStage)
+        return self.sifting is not None and self.sifting.windows is not None
 
     @property
     def has_whole_weights(self) -> bool:
@@ -150,8 +159,8 @@ class Aggregation:
         return [blanks[spec] for spec in specs]
 
     def map_stage(self) -> MapStage:
-        if self.own_stage is not None:
-            return self.own_stage
+        if self.sifting is not None:
+            return self.sifting.stage(self.build_stage(bare=True))
         if self.template is None:
             return CombineStage(len(self.inputs.keys), self.names, self.memory, self._room)
         return self.build_stage(bare=True)

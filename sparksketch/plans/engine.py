@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Generic, Protocol, TypeAlias, TypeVar
+from typing import ClassVar, Generic, Protocol, TypeAlias, TypeVar
 
 import pyarrow as pa
 
@@ -32,9 +32,14 @@ ColumnLike: TypeAlias = str | Expression
 class Source(ABC, Generic[R]):
     """A verb's input."""
 
+    runs_on_spark: ClassVar[bool]
     names: Names
-    fields: Sequence[Field]  # of the columns that can be read
-    unreadable_numbers: Mapping[str, str]  # the other numeric ones, each with the reason
+    unreadable_numbers: Mapping[str, str]  # numeric columns that cannot be read, each with the reason
+
+    @property
+    @abstractmethod
+    def fields(self) -> Sequence[Field]:
+        """Of the columns that can be read."""
 
     @abstractmethod
     def find(self, columns: Sequence[ColumnLike]) -> list[Field]:
@@ -91,8 +96,10 @@ class Partials(ABC, Generic[R]):
         """
 
     @abstractmethod
-    def given(self, rows: Sequence[pa.RecordBatch], outputs: Sequence[Output], more: R | None = None) -> R:
-        """A result of rows that a finish has made here, and of those in the result `more`."""
+    def given(
+        self, rows: Sequence[pa.RecordBatch], outputs: Sequence[Output], more: tuple[Partials[R], Finish] | None = None
+    ) -> R:
+        """A result of rows that a finish has made here, and of those that one makes of `more` partials."""
 
     @abstractmethod
     def rolled(self, window: RollingWindow, outputs: Sequence[Output]) -> R:
@@ -108,6 +115,7 @@ class Partials(ABC, Generic[R]):
 
 
 class RowsToScore(ABC, Generic[R]):
+    source: Source[R]  # of these very rows
     keys: Sequence[Field]
     value: Field
 

@@ -22,7 +22,7 @@ from sparksketch.grouped.brackets import FAMILY, GroupExcerpts, Question, Window
 from sparksketch.grouped.column import SketchColumn, batch_of
 from sparksketch.grouped.finishes import Finish
 from sparksketch.grouped.merge import Merged
-from sparksketch.grouped.sieve import ColumnWindows, OtherGroupsStage, SieveStage
+from sparksketch.grouped.sieve import ColumnWindows, Sifting
 from sparksketch.items.values import as_arrow
 from sparksketch.kernels.arrays import Array, offsets_of
 from sparksketch.kernels.ragged import Ragged
@@ -71,9 +71,8 @@ def exact_result(
     answers = batch_of(finish(Merged(keys, SketchColumn(columns * len(groups), shelves))))
     if not has_more_groups:
         return first_pass.given([answers], outputs)
-    whole = plan.with_k(FAMILY.largest_k)
-    others = replace(whole, own_stage=OtherGroupsStage(keys, whole.build_stage(bare=True)))
-    return first_pass.given([answers], outputs, selection.partials(others).result(finish, outputs))
+    others = replace(plan.with_k(FAMILY.largest_k), sifting=Sifting(keys))
+    return first_pass.given([answers], outputs, (selection.partials(others), finish))
 
 
 def _another_pass(
@@ -86,9 +85,9 @@ def _another_pass(
         ColumnWindows(spec, found.edges.take(groups), column.unit_exponents[groups], first)
         for spec, found, column, first in zip(plan.specs, windows, targets, first_numbers, strict=False)
     ]
-    stage = SieveStage([key.take(groups) for key in keys], plan.names, to_sieve, plan.weight_name, plan.memory)
+    plan = replace(plan, sifting=Sifting([key.take(groups) for key in keys], to_sieve))
     finish = _window_excerpts(question, targets, windows)
-    table = selection.partials(replace(plan, own_stage=stage)).fetched(finish, [_SKETCHES] * len(targets))
+    table = selection.partials(plan).fetched(finish, [_SKETCHES] * len(targets))
     for i, (column, found) in enumerate(zip(targets, windows, strict=True)):
         if len(found.targets):
             excerpts = _in_order(table, i + 1, np.arange(first_numbers[i], first_numbers[i + 1]))

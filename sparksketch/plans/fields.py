@@ -18,6 +18,7 @@ ANSWER_TYPE = "sparksketch.answer_type"
 TEMPLATE = "sparksketch.template"
 USUAL_TIME_DIGITS = 6
 _INTEGERS = ("tinyint", "smallint", "int", "bigint")
+_NUMBER_TYPE = re.compile(r"\((u?int\d|halffloat|float|double|decimal)")  # as a scan names what it cannot read
 _MOST_SHOWN = 30  # names in a message
 
 
@@ -53,6 +54,11 @@ class Field:
         if self.type_name.startswith("string collate"):
             raise collation_refusal(self.type_name)
         return UNTYPED if self.type_name == "void" else item_type(self.type_name)
+
+
+def unreadable_numbers(refused: Mapping[str, str]) -> dict[str, str]:
+    """The numeric ones among the columns that a scan refuses, each with the reason."""
+    return {name: why for name, why in refused.items() if _NUMBER_TYPE.search(why)}
 
 
 def collation_refusal(type_name: str) -> SketchError:

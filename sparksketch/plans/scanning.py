@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -13,23 +14,34 @@ from sparksketch.formats import envelope
 from sparksketch.grouped.column import batch_of
 from sparksketch.grouped.conversion import Conversion, convert_first
 from sparksketch.grouped.stages import MapStage
-from sparksketch.readers.parquet.reader import ScanReader
 
 # Arrow holds some 3 MiB for each column that it reads, and wide rows would leave a group few values in the buffer.
 _COLUMNS_A_PASS = 10
+
+
+class TaskReader(Protocol):
+    """Some columns of a table, by position, in shares that tasks read."""
+
+    @property
+    def wanted(self) -> Sequence[str]: ...
+
+    def only(self, names: Sequence[str]) -> TaskReader: ...
+
+    def read(self, task: int) -> Iterator[pa.RecordBatch]: ...
 
 
 @dataclass(frozen=True)
 class ScanTasks:
     """A pass gives NULL in the sketch columns of the others, which a merge skips."""
 
-    reader: ScanReader  # of the keys, then the values, then any weight
+    reader: TaskReader  # of the keys, then the values, then any weight
     stage: MapStage
     conversions: Mapping[int, Conversion]  # by position
+    columns_a_pass: int = _COLUMNS_A_PASS
 
     def run(self, task: int) -> Iterator[pa.RecordBatch]:
         count = len(self.stage.names)
-        for columns in np.array_split(np.arange(count), -(-count // _COLUMNS_A_PASS)):
+        for columns in np.array_split(np.arange(count), -(-count // self.columns_a_pass)):
             yield from self._one_pass(task, int(columns[0]), int(columns[-1]) + 1)
 
     def _one_pass(self, task: int, start: int, stop: int) -> Iterator[pa.RecordBatch]:
@@ -43,11 +55,15 @@ class ScanTasks:
             yield batch_of([*its_keys, *nulls[:start], *sketches, *nulls[stop:]])
 
 
-def first_typed(reader: ScanReader, task: int) -> Iterator[pa.RecordBatch]:
+def first_typed(reader: TaskReader, task: int) -> Iterator[pa.RecordBatch]:
     """The first sketch that has an item type, in a task's share of one column."""
     for batch in reader.read(task):
-        item_types = pc.binary_slice(batch.column(0), envelope.TYPE_BYTE, envelope.TYPE_BYTE + 1)
-        typed = batch.filter(pc.not_equal(item_types, b"\0"))
-        if typed.num_rows:
-            yield typed.slice(0, 1)
+        typed = typed_sketches(batch.column(0))
+        if len(typed):
+            yield batch_of([typed[:1]])
             return
+
+
+def typed_sketches(sketches: pa.Array) -> pa.Array:
+    item_types = pc.binary_slice(sketches, envelope.TYPE_BYTE, envelope.TYPE_BYTE + 1)
+    return sketches.filter(pc.not_equal(item_types, b"\0"))

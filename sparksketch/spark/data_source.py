@@ -42,11 +42,12 @@ def register_data_source(spark: SparkSession) -> None:
 @dataclass
 class PartialsReader(DataSourceReader):
     tasks: ScanTasks
+    task_count: int
     schema: T.StructType
     session: SessionSnapshot
 
     def partitions(self) -> list[InputPartition]:
-        return list(map(InputPartition, range(self.tasks.reader.tasks)))
+        return list(map(InputPartition, range(self.task_count)))
 
     def read(self, partition: InputPartition) -> Iterator[pa.RecordBatch]:
         self.session.require_unchanged()
@@ -98,7 +99,7 @@ def _planned(given: Mapping[str, str], session: SessionSnapshot) -> PartialsRead
     schema = T.StructType([*keys, *sketches])
     names.check_distinct(schema.names)
     conversions = scanned_keys(keys)[1] | month_conversions(fields, start, end)
-    return PartialsReader(ScanTasks(reader, plan.build_stage(bare=False), conversions), schema, session)
+    return PartialsReader(ScanTasks(reader, plan.build_stage(bare=False), conversions), reader.tasks, schema, session)
 
 
 def _refuse_stranded_keys(keys: list[T.StructField]) -> None:

@@ -50,10 +50,13 @@ class SparkPartials(Partials[DataFrame]):
         return fetch_table(frame)
 
     def given(
-        self, rows: Sequence[pa.RecordBatch], outputs: Sequence[Output], more: DataFrame | None = None
+        self,
+        rows: Sequence[pa.RecordBatch],
+        outputs: Sequence[Output],
+        more: tuple[Partials[DataFrame], Finish] | None = None,
     ) -> DataFrame:
         frame = self._named(local_frame(self.frame.sparkSession, rows, self._schema(self.key_types, outputs)), outputs)
-        return frame if more is None else frame.union(more)
+        return frame if more is None else frame.union(more[0].result(more[1], outputs))
 
     def rolled(self, window: RollingWindow, outputs: Sequence[Output]) -> DataFrame:
         count = len(self.key_types)

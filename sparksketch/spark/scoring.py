@@ -37,11 +37,13 @@ class FrameToScore(RowsToScore[DataFrame]):
         rows: Rows,
         fields: Sequence[T.StructField],
         name: str,
+        source: Source[DataFrame],
         as_source: Callable[[DataFrame], Source[DataFrame]],
     ) -> None:
         """`fields` are those of the keys and then of the value."""
         *self.keys, self.value = map(field_of, fields)
-        self._rows, self._key_fields, self._name, self._as_source = rows, fields[:-1], name, as_source
+        self._rows, self._key_fields, self._name, self.source = rows, fields[:-1], name, source
+        self._as_source = as_source
 
     def source_of(self, sketches: Iterable[tuple[Key, bytes]], name: str) -> Source[DataFrame]:
         schema = T.StructType([T.StructField(key.name, key.dataType) for key in self._key_fields])

@@ -22,7 +22,7 @@ from sparksketch.items.types import ItemType
 from sparksketch.items.values import as_months
 from sparksketch.plans.aggregation import Aggregation, Inputs
 from sparksketch.plans.engine import ColumnLike, RowsToScore, Selection, Source
-from sparksketch.plans.fields import Field, Names, ResultType, time_digits
+from sparksketch.plans.fields import Field, Names, ResultType, time_digits, unreadable_numbers
 from sparksketch.plans.scan import ParquetScan, select_columns
 from sparksketch.plans.scanning import ScanTasks, first_typed
 from sparksketch.spark import compat
@@ -40,22 +40,25 @@ from sparksketch.spark.types import field_of, result_type, schema_of, spark_type
 _MANY_PARTITIONS, _MANY_OF_SKETCHES = 200, 32
 _HAS_ITEM_TYPE = f"substring(c0, {envelope.TYPE_BYTE + 1}, 1) != X'00'"
 _FEW_TASKS = 64
-_NUMBER_TYPE = re.compile(r"\((u?int\d|halffloat|float|double|decimal)")  # as a scan names what it cannot read
 
 
-def spark_source(data: object) -> Source[DataFrame]:
+def spark_source(data: object) -> Source[DataFrame] | None:
     if isinstance(data, ParquetScan):
         return ScanSource(data)
-    if compat.is_frame(data):
-        return FrameSource(data)
-    raise SketchError(f"the data must be a Spark DataFrame or come from scan_parquet, not {type(data).__name__}")
+    return FrameSource(data) if compat.is_frame(data) else None
 
 
 class SparkSource(Source[DataFrame]):
+    runs_on_spark = True
+
     def __init__(self, data: DataFrame | ParquetScan) -> None:
         self.names = names_of(data.sparkSession, data.columns)
-        self.fields = list(map(field_of, data.schema))
         self.unreadable_numbers = {}
+        self._schema = data.schema
+
+    @property
+    def fields(self) -> list[Field]:
+        return list(map(field_of, self._schema))
 
     def result_type(self, dtype: ItemType, declared: Sequence[str]) -> ResultType:
         return result_type(dtype, declared)
@@ -82,15 +85,14 @@ class FrameSource(SparkSource):
 
     def rows_to_score(self, keys: Sequence[ColumnLike], value: ColumnLike, name: str) -> RowsToScore[DataFrame]:
         columns, fields = resolve_to_send(self._frame, self.names, keys, [value])
-        return FrameToScore(Rows.of(self._frame, columns, fields[:-1], name), fields, name, FrameSource)
+        return FrameToScore(Rows.of(self._frame, columns, fields[:-1], name), fields, name, self, FrameSource)
 
 
 class ScanSource(SparkSource):
     def __init__(self, scan: ParquetScan) -> None:
         super().__init__(scan)
         self._scan = scan
-        refused = scan.reader.columns.refused
-        self.unreadable_numbers = {name: why for name, why in refused.items() if _NUMBER_TYPE.search(why)}
+        self.unreadable_numbers = unreadable_numbers(scan.reader.columns.refused)
 
     def _narrowed(self, columns: Sequence[ColumnLike]) -> tuple[ParquetScan, list[T.StructField]]:
         """The scan cut down to some columns, and their fields under the names by which they were asked for."""
@@ -144,12 +146,8 @@ class SparkSelection(Selection[DataFrame]):
         return cls(data, inputs, names, fields[:start], key_types, conversions | month_conversions(fields, start, end))
 
     def with_wide_decimals_as_doubles(self) -> SparkSelection:
-        values, conversions = list(self.inputs.values), dict(self.conversions)
-        for i, field in enumerate(values):
-            if field.is_wide_decimal:
-                values[i] = Field(field.name, "double")
-                conversions[len(self.key_types) + i] = to_doubles
-        return replace(self, inputs=replace(self.inputs, values=values), conversions=conversions)
+        inputs, positions = self.inputs.with_wide_decimals_as_doubles()
+        return replace(self, inputs=inputs, conversions=self.conversions | dict.fromkeys(positions, to_doubles))
 
     def spelled_like(self, keys: Sequence[pa.Array]) -> SparkSelection:
         if not any(map(compat.is_collated, self.key_types)):

@@ -1,12 +1,14 @@
 """The aggregating verbs. They share these arguments:
 
-- `data`: a DataFrame, or the result of `scan_parquet`.
+- `data`: a Spark DataFrame or a scan. Or, to run in this process, a pandas or Polars frame, anything with
+  `__arrow_c_stream__`, or a scan with no session. The result is then a frame of the same library, or a PyArrow table.
 - `by`: keys, as in `groupBy`. Without keys the result is one row, for empty input too.
 - `using`: an empty sketch as the template, by default `KllSketch()`. `quantiles` and `describe` choose their own.
 - `error`: for those two, by how much a rank may be off; 0 gives exact answers, in a few passes. By default it is 0.1%,
   and at most 2% of the rank's distance from the nearer end.
 - `weight`: a numeric column; a weight acts as that many repeats.
-- `memory`: a task's budget for buffered rows and held sketches, in bytes or as text; by default "160m".
+- `memory`: the budget for buffered rows and held sketches, in bytes or as text; by default "160m". On Spark each
+  task has it, and in this process the threads share it.
 - `tree`: whether to merge in two stages, so that no task gets all of a key. By default the input's size decides.
 """
 
@@ -16,7 +18,7 @@ import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, overload
+from typing import TypeVar, overload
 
 import pyarrow as pa
 
@@ -36,16 +38,23 @@ from sparksketch.plans.fields import SUFFIX, Field, Output, ResultType, roomy_ty
 from sparksketch.plans.windows import RollingWindow, WindowSize
 from sparksketch.sketches.base import Sketch
 from sparksketch.verbs.asking import Asking
-from sparksketch.verbs.sources import Columns, Data, column_list, column_or_its_sketches, select, source_of
+from sparksketch.verbs.sources import (
+    Columns,
+    Data,
+    Table,
+    column_list,
+    column_or_its_sketches,
+    select,
+    source_beside,
+    source_of,
+)
 
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
-
+Other = TypeVar("Other")
 USUAL_RANKS = (0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999)
 
 
 def build(
-    data: Data,
+    data: Data[Table],
     columns: Columns,
     by: Columns = None,
     using: Sketch | None = None,
@@ -53,7 +62,7 @@ def build(
     *,
     memory: int | str | None = None,
     tree: bool | None = None,
-) -> DataFrame:
+) -> Table:
     """The keys and a `<column>_sketch` for each column, in one pass. Only sketches are shuffled."""
     selection = select(source_of(data), by, columns, weight)
     plan = Aggregation.of_values(selection.inputs, spec_for(using), Tuning(memory, tree))
@@ -61,15 +70,20 @@ def build(
 
 
 def merge(
-    sketches: Data, columns: Columns, by: Columns = None, *, memory: int | str | None = None, tree: bool | None = None
-) -> DataFrame:
+    sketches: Data[Table],
+    columns: Columns,
+    by: Columns = None,
+    *,
+    memory: int | str | None = None,
+    tree: bool | None = None,
+) -> Table:
     """Roll sketch columns up to the keys `by`. NULL sketches are skipped."""
     selection = select(source_of(sketches), by, columns)
     return _sketch_columns(selection, Aggregation.of_sketches(selection.inputs, Tuning(memory, tree)), "")
 
 
 def rolling(
-    sketches: Data,
+    sketches: Data[Table],
     columns: Columns,
     over: ColumnLike,
     size: WindowSize,
@@ -77,7 +91,7 @@ def rolling(
     *,
     memory: int | str | None = None,
     tree: bool | None = None,
-) -> DataFrame:
+) -> Table:
     """For each key and each value x of `over` that it has, the merge of its sketches in (x - size, x].
 
     `over` holds numbers, dates or timestamps; `size` is a number (days, for dates) or a timedelta. Finer keys are
@@ -93,7 +107,7 @@ def rolling(
 
 
 def quantiles(
-    data: Data,
+    data: Data[Table],
     column: ColumnLike,
     ranks: float | Iterable[float],
     by: Columns = None,
@@ -106,7 +120,7 @@ def quantiles(
     tree: bool | None = None,
     error: float | None = None,
     bounds: bool = False,
-) -> DataFrame:
+) -> Table:
     """The keys and a column for each rank (`p50`, `p99_9`), from values or from sketches.
 
     Results have the items' own type, unless `dtype` names another that holds them exactly. With `bounds`, `p50`
@@ -132,7 +146,7 @@ def quantiles(
 
 
 def describe(
-    data: Data,
+    data: Data[Table],
     columns: Columns = None,
     by: Columns = None,
     using: Sketch | None = None,
@@ -142,7 +156,7 @@ def describe(
     memory: int | str | None = None,
     tree: bool | None = None,
     error: float | None = None,
-) -> DataFrame:
+) -> Table:
     """A row for each key and column: `column`, `count`, `min`, a column for each rank, and `max`.
 
     By default it takes the sketch columns if there are any, otherwise the numeric ones; a `LeftOutWarning` names
@@ -165,7 +179,7 @@ def describe(
 
 @overload
 def collect(
-    data: Data,
+    data: Data[Table],
     column: ColumnLike,
     by: None = ...,
     using: Sketch | None = ...,
@@ -176,7 +190,7 @@ def collect(
 ) -> Sketch: ...
 @overload
 def collect(
-    data: Data,
+    data: Data[Table],
     column: ColumnLike,
     by: ColumnLike | Sequence[ColumnLike],
     using: Sketch | None = ...,
@@ -186,7 +200,7 @@ def collect(
     tree: bool | None = ...,
 ) -> dict[Hashable, Sketch]: ...
 def collect(
-    data: Data,
+    data: Data[Table],
     column: ColumnLike,
     by: Columns = None,
     using: Sketch | None = None,
@@ -208,8 +222,8 @@ def collect(
 
 
 def compare(
-    before: Data,
-    after: Data,
+    before: Data[Table],
+    after: Data[Other],
     column: ColumnLike,
     by: Columns = None,
     alpha: float = 0.05,
@@ -219,14 +233,15 @@ def compare(
     memory: int | str | None = None,
     tree: bool | None = None,
     metrics: str | Iterable[str] = (),
-) -> DataFrame:
+) -> Table:
     """A Kolmogorov-Smirnov test for each key: `distance`, `threshold` and `differs`.
 
     Each side may hold values or sketches. A key with no values on one side gives NULLs. `metrics` adds a column
     for each of "psi" and "wasserstein" that it names.
     """
     alpha, metrics = check_positive("alpha", alpha, 1), checked_metrics(metrics)
-    sources = [source_of(before), source_of(after)]
+    first = source_of(before)
+    sources = [first, source_beside(first, after)]
     columns = [column_or_its_sketches(source, name) for source in sources for name in column_list([column], "column")]
     stored = [source.find([name])[0].is_binary for source, name in zip(sources, columns, strict=True)]
     sides = []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
+from typing import TypeAlias, TypeVar, cast
 
 from sparksketch.errors import CoarseWarning, SketchError, error_context, whole_number
 from sparksketch.families.answers import check_criterion, check_linear
@@ -15,20 +15,26 @@ from sparksketch.plans.engine import ColumnLike, Key, Partials, R, RowsToScore, 
 from sparksketch.plans.fields import SUFFIX
 from sparksketch.sketches.base import Sketch
 from sparksketch.verbs.asking import ColumnSpecs
-from sparksketch.verbs.sources import Columns, Data, column_list, column_or_its_sketches, select, source_of
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+from sparksketch.verbs.sources import (
+    Columns,
+    Data,
+    Table,
+    column_list,
+    column_or_its_sketches,
+    select,
+    source_beside,
+    source_of,
+)
 
 K = TypeVar("K", bound=Hashable)
-Against: TypeAlias = "Data | Sketch | Mapping[K, Sketch] | None"
+Against: TypeAlias = "Mapping[K, Sketch] | Sketch | Data[Table] | None"
 
 
 def with_rank(
-    df: DataFrame,
+    df: Table,
     column: ColumnLike,
     by: Columns = None,
-    against: Against[K] = None,
+    against: Against[K, Table] = None,
     name: str = "rank",
     *,
     criterion: str = "inclusive",
@@ -36,7 +42,7 @@ def with_rank(
     weight: ColumnLike | None = None,
     broadcast: bool | None = None,
     error: float | None = None,
-) -> DataFrame:
+) -> Table:
     """`df` with each row's rank, 0 to 1, among the rows of its key, or in the stored sketches `against`.
 
     `against` is a DataFrame or scan with the keys and a `<column>_sketch`, or what `collect` returned. A NULL
@@ -46,23 +52,23 @@ def with_rank(
     """
     rows = _rows_to_score(df, column, by, name)
     scorer = _scorer(rows, check_criterion(criterion), None)
-    partials = _sketches(df, rows, column, by, against, weight, Accuracy.of(using, error), None)
+    partials = _sketches(rows, column, by, against, weight, Accuracy.of(using, error), None)
     return _scored(rows, partials, scorer, broadcast)
 
 
 def with_bucket(
-    df: DataFrame,
+    df: Table,
     column: ColumnLike,
     buckets: int,
     by: Columns = None,
-    against: Against[K] = None,
+    against: Against[K, Table] = None,
     name: str = "bucket",
     *,
     using: Sketch | None = None,
     weight: ColumnLike | None = None,
     broadcast: bool | None = None,
     error: float | None = None,
-) -> DataFrame:
+) -> Table:
     """`df` with each row's bucket, 1 to `buckets`, of about equal weight. See `with_rank` for the rest.
 
     Equal values share the bucket that the first of them falls in, so later buckets may stay empty. Ties aside,
@@ -71,14 +77,14 @@ def with_bucket(
     buckets = whole_number("buckets", buckets, 1, 2**31 - 1)
     rows = _rows_to_score(df, column, by, name)
     scorer = _scorer(rows, "exclusive", buckets)
-    partials = _sketches(df, rows, column, by, against, weight, Accuracy.of(using, error), buckets)
+    partials = _sketches(rows, column, by, against, weight, Accuracy.of(using, error), buckets)
     if error is None:
         _warn_if_coarse(partials, buckets)
     return _scored(rows, partials, scorer, broadcast)
 
 
-def _rows_to_score(df: DataFrame, column: ColumnLike, by: Columns, name: str) -> RowsToScore[DataFrame]:
-    source = source_of(df)
+def _rows_to_score(df: Table, column: ColumnLike, by: Columns, name: str) -> RowsToScore[Table]:
+    source: Source[Table] = source_of(df)
     if not isinstance(name, str) or name in source.names:
         raise SketchError(f"name must be a new column's name, and {name!r} is not: pass another name=")
     return source.rows_to_score(column_list(by, "by"), column_list([column], "column")[0], name)
@@ -92,25 +98,24 @@ def _scorer(rows: RowsToScore[R], criterion: str, buckets: int | None) -> Scorer
 
 
 def _sketches(
-    df: DataFrame,
-    rows: RowsToScore[DataFrame],
+    rows: RowsToScore[Table],
     column: ColumnLike,
     by: Columns,
-    against: Against[K],
+    against: object,
     weight: ColumnLike | None,
     accuracy: Accuracy,
     buckets: int | None,
-) -> Partials[DataFrame]:
+) -> Partials[Table]:
     template = accuracy.spec_for_rows(buckets)
     if against is None:
-        selection = select(source_of(df), by, [column], weight)
+        selection = select(rows.source, by, [column], weight)
         return selection.partials(Aggregation.of_values(selection.inputs, template, Tuning()))
     name, keys = rows.value.name, [key.name for key in rows.keys]
     with error_context("against"):
         if isinstance(against, Sketch | Mapping):
             source = rows.source_of(_stored_by_key(against, len(keys)), name + SUFFIX)
         else:
-            source = source_of(against)
+            source = source_beside(rows.source, against)
         selection = select(source, keys, [_column_to_rank_in(source, name, keys)], weight)
     return selection.partials(Aggregation.of_either(selection.inputs, accuracy, template, Tuning()))
 

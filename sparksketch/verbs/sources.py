@@ -2,26 +2,56 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 from sparksketch.errors import SketchError
+from sparksketch.local.frames import frame_of
+from sparksketch.local.tables import LocalSource
 from sparksketch.plans.engine import ColumnLike, R, Selection, Source
 from sparksketch.plans.fields import SUFFIX
-from sparksketch.spark.tables import spark_source
+from sparksketch.plans.scan import ParquetScan
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+    import typing_extensions
     from pyspark.sql import DataFrame
 
-    from sparksketch.plans.scan import ParquetScan
+    # The kind of table that a verb takes and gives. For a scan, which is no such table, it follows from the session.
+    Table = typing_extensions.TypeVar("Table", default=DataFrame | pa.Table)
+else:
+    Table = TypeVar("Table")
 
-Data: TypeAlias = "DataFrame | ParquetScan"
+Data: TypeAlias = "Table | ParquetScan"
 Columns: TypeAlias = ColumnLike | Sequence[ColumnLike] | None
 
 
-def source_of(data: Data) -> Source[DataFrame]:
+def source_of(data: Data[Table]) -> Source[Table]:
     """The one place where an engine is chosen."""
-    return spark_source(data)
+    frame = frame_of(data)
+    if frame is not None:
+        return LocalSource(frame)
+    if sys.modules.get("pyspark") is not None:
+        from sparksketch.spark.tables import spark_source
+
+        if (source := spark_source(data)) is not None:
+            return cast("Source[Table]", source)
+    raise SketchError(
+        "the data must be a Spark, pandas or Polars DataFrame, a PyArrow table or stream, or come from scan_parquet, "
+        f"not {type(data).__name__}"
+    )
+
+
+def source_beside(first: Source[R], data: object) -> Source[R]:
+    """A verb's second table, which the engine of the first must read too."""
+    second = source_of(data)
+    if second.runs_on_spark != first.runs_on_spark:
+        raise SketchError(
+            "one table is on Spark and the other in this process: bring the smaller one over, with toArrow or "
+            "createDataFrame, or give a scan the same session"
+        )
+    return cast("Source[R]", second)
 
 
 def column_list(columns: Columns, what: str) -> list[ColumnLike]:

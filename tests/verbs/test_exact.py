@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from frames import as_text, events, rows
+from frames import as_text, rows
 from pyspark.sql import functions as F
 
 import sparksketch as ss
@@ -37,20 +37,23 @@ WEIGHTS = {
 }
 
 
-def by_sorting(values, weights, rank, criterion):
+def by_sorting(pairs, criterion):
     """In exact fractions, with each number taken as it is written."""
-    pairs = sorted(
-        (v, Fraction(str(w))) for v, w in zip(values, weights, strict=True) if v is not None and v == v and w
-    )
-    if not pairs or (criterion == "exclusive_strict" and rank == 1):
-        return None
+    pairs = sorted((value, Fraction(str(weight))) for value, weight in pairs if value is not None and weight)
     items, upto = [item for item, _ in pairs], list(accumulate(weight for _, weight in pairs))
+    is_fractional = any(weight.denominator > 1 for _, weight in pairs)
+    return [at_rank(items, upto, is_fractional, rank, criterion) for rank in RANKS]
+
+
+def at_rank(items, upto, is_fractional, rank, criterion):
+    if not items or (criterion == "exclusive_strict" and rank == 1):
+        return None
     rank, total = Fraction(str(rank)), upto[-1]
     if criterion.startswith("exclusive"):
         return items[min(bisect_right(upto, rank * total), len(items) - 1)]
     if criterion == "inclusive":
         return items[bisect_left(upto, rank * total)]
-    if any(weight.denominator > 1 for _, weight in pairs):
+    if is_fractional:
         return float(items[bisect_left(upto, rank * total)])
     whole, share = divmod(rank * (total - 1) + 1, 1)
     low, high = (float(items[min(bisect_left(upto, whole + i), len(items) - 1)]) for i in (0, 1))
@@ -78,23 +81,19 @@ def drawn(seed):
     return pa.table(columns).take(order), CRITERIA[seed % (4 if is_number else 3)]
 
 
-def expected(table, criterion, ranks=RANKS):
+def expected(table, criterion):
     groups = {}
     for row in table.to_pylist():
         groups.setdefault(row["k"], []).append((row["v"], row.get("w", 1)))
-    return {
-        key: [by_sorting(*zip(*pairs, strict=True), rank, criterion) for rank in ranks] for key, pairs in groups.items()
-    }
+    return {key: by_sorting(pairs, criterion) for key, pairs in groups.items()}
 
 
-def check(spark, tmp_path, seed, **options):
+def check(engine, seed, **options):
     table, criterion = drawn(seed)
-    for number, part in enumerate(table.to_batches(15_000)):
-        pq.write_table(pa.Table.from_batches([part]), tmp_path / f"{number}.parquet")
-    data = ss.scan_parquet(spark, tmp_path) if seed % 2 else spark.read.parquet(str(tmp_path))
+    data = engine.scan(table) if seed % 2 else engine.frame(table)
     weight = "w" if "w" in table.column_names else None
     found = ss.quantiles(data, "v", RANKS, "k", weight=weight, criterion=criterion, error=0, **options)
-    assert {key: answers for key, *answers in found.collect()} == expected(table, criterion)
+    assert {key: answers for key, *answers in engine.rows(found)} == expected(table, criterion)
 
 
 @pytest.fixture
@@ -105,31 +104,33 @@ def passes(monkeypatch):
     return made
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_equal_to_a_sort(spark, tmp_path, seed, passes):
-    check(spark, tmp_path, seed, tree=seed == 4)
-    assert len(passes) <= 1
+def test_equal_to_a_sort(engine, passes):
+    seeds = range(5) if engine.spark else range(20)
+    for seed in seeds:
+        check(engine, seed, tree=seed == 4)
+    assert len(seeds) // 2 < len(passes) <= len(seeds)
 
 
-@pytest.mark.parametrize("seed", [0, 5])
-def test_brackets_that_miss(spark, tmp_path, monkeypatch, passes, seed):
+def test_brackets_that_miss(engine, monkeypatch, passes):
     monkeypatch.setattr(brackets, "margins", lambda bank, rows, targets: np.zeros(len(rows), np.int64))
-    check(spark, tmp_path, seed)
-    assert len(passes) == 2
+    seeds = [0] if engine.spark else [0, 1, 5, 10, 15]
+    for seed in seeds:
+        check(engine, seed)
+    assert len(passes) == 2 * len(seeds)
 
 
-def test_brackets_that_are_too_full(spark, monkeypatch, passes):
+def test_brackets_that_are_too_full(engine, monkeypatch, passes):
     monkeypatch.setattr(exact, "INSIDE_K", 16)
-    found = ss.quantiles(events(spark, 1_000_000), "v", [0.25, 0.5], error=0, bounds=True)
-    assert rows(found) == [(249_999,) * 3 + (499_999,) * 3] and len(passes) > 1
+    found = ss.quantiles(engine.scan({"v": np.arange(10**6)}), "v", [0.25, 0.5], error=0, bounds=True)
+    assert engine.rows(found) == [(249_999,) * 3 + (499_999,) * 3] and len(passes) > 1
 
 
-def test_more_groups_than_the_driver_takes(spark, tmp_path, monkeypatch):
+def test_more_groups_than_the_driver_takes(engine, monkeypatch):
     monkeypatch.setattr(exact, "DRIVER_BYTES", 1)
-    check(spark, tmp_path, 5)
+    check(engine, 5)
     monkeypatch.setattr(exact, "MOST_SORTED_WHOLE", 99)
     with pytest.raises(ss.SketchError, match="more than 2 groups have over 99 values"):
-        ss.quantiles(events(spark), "v", 0.5, "k", error=0)
+        ss.quantiles(engine.frame({"k": np.arange(400) % 4, "v": np.arange(400)}), "v", 0.5, "k", error=0)
 
 
 def test_small_groups_and_few_distinct_values_take_one_pass(spark, passes):
@@ -176,7 +177,7 @@ def test_keys_are_found_again(spark, key):
 
 
 @pytest.mark.parametrize("change", ["one value", "one weight", "one row less", "a group less", "no rows"])
-def test_an_input_that_changes_is_refused(spark, tmp_path, monkeypatch, change):
+def test_an_input_that_changes_is_refused(tmp_path, monkeypatch, change):
     path, real = tmp_path / "t.parquet", exact._another_pass
     columns = {"k": np.arange(9000) % 2, "v": np.arange(9000.0), "w": np.ones(9000)}
     pq.write_table(pa.table(columns), path)
@@ -190,4 +191,4 @@ def test_an_input_that_changes_is_refused(spark, tmp_path, monkeypatch, change):
 
     monkeypatch.setattr(exact, "_another_pass", change_first)
     with pytest.raises(ss.SketchError, match="'v': the input changed between two passes"):
-        ss.quantiles(ss.scan_parquet(spark, path), "v", 0.5, "k", weight="w", error=0)
+        ss.quantiles(ss.scan_parquet(None, path), "v", 0.5, "k", weight="w", error=0)
