@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import csv
 import io
 import subprocess
@@ -27,7 +28,8 @@ _CSV_ROWS = 5_000_000
 _IN_DUCKDB = """
 import duckdb, sys
 query = "SELECT g1000, approx_quantile(v, 0.5), approx_quantile(v, 0.999) FROM read_csv(?) GROUP BY 1"
-print("g1000,p50,p99_9", *(",".join(map(str, row)) for row in duckdb.execute(query, [sys.argv[1]]).fetchall()), sep="\\n")
+rows = duckdb.execute(query, [sys.argv[1]]).fetchall()
+print("g1000,p50,p99_9", *(",".join(map(str, row)) for row in rows), sep="\\n")
 """
 _MEASURED = """
 import re, sys, time, pandas, sparksketch as ss
@@ -87,6 +89,7 @@ def _python(*arguments: Any) -> str:
 def command_line(bench: Bench) -> None:
     bench.stop()
     source, rows = bench.files(rows=_CSV_ROWS), []
+    compileall.compile_dir(Path(ss.__file__).parent, quiet=1)  # as pip does when it installs
     data = pq.read_table(source, columns=["g1000", "v"])
     large, small = bench.folder / "large.csv", bench.folder / "small.csv"
     pyarrow.csv.write_csv(data, large)

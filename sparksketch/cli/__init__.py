@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from sparksketch.cli import arguments, console, failures
+from sparksketch.cli import arguments, console, failures, startup
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -20,6 +20,8 @@ def main(argv: Sequence[str] | None = None, *, spark: SparkSession | None = None
     try:
         quiet = spark is None and not options.verbose
         with console.printing_notes(verbose=options.verbose), console.showing_progress(quiet=quiet) as progress:
+            if argv is None and not (options.master or options.remote or options.conf):
+                startup.keep_arrow_from_pandas()
             from sparksketch.cli import commands
 
             report = commands.run(options, progress, spark)

@@ -24,11 +24,13 @@ from sparksketch.kernels import coins
 from sparksketch.kernels.arrays import Array, all_of, any_of, unsigned_zeros
 from sparksketch.kernels.cells import CellGrid
 from sparksketch.kernels.ragged import Ragged
+from sparksketch.kernels.selecting import items_at, sorted_sample
 from sparksketch.kernels.views import UnitView, View
 
 TAIL_ERROR = 0.02  # as a share of a rank's distance from the nearer end
 _FIRST_CUT = 0.9  # of the error; the rest is for cutting a pool again
 _ROOM = 8
+_LONG = 1 << 17  # fewer items are sorted whole
 _MOST_BARE = 2**24 - 1
 
 
@@ -50,6 +52,9 @@ class Outline(Family):
         return min(k - 1, _MOST_BARE)
 
     def intake(self, head: Bank, items: Ragged, counts: Ragged | None, seed: int) -> Bank:
+        cut = self._cut_unsorted(head, items) if counts is None else None
+        if cut is not None:
+            return cut
         own = unsigned_zeros(items.values) if items.values.dtype.kind == "f" else items.values.copy()
         bank = _in_order(head, items.like(own), None if counts is None else counts.values)
         return with_extremes_of(bank, bank.items, is_sorted=True)
@@ -107,6 +112,24 @@ class Outline(Family):
     def read_extra(cls, cursors: Cursors) -> dict[str, Array]:
         return {}
 
+    def _grid(self, n: Array, k: Array, room: int) -> CellGrid:
+        return CellGrid.of(n, k * room, _FIRST_CUT * TAIL_ERROR / room if self.spares_tails else np.inf)
+
+    def _cut_unsorted(self, head: Bank, items: Ragged) -> Bank | None:
+        """What sorting and cutting would give, if all rows are long and a sample shows that they are due."""
+        if items.values.dtype == object or not len(items) or any_of(items.counts < np.maximum(_LONG, 64 * head.k)):
+            return None
+        grid, rows = self._grid(head.n, head.k, 1), np.arange(len(items))
+        samples = [sorted_sample(items.row(row), 8 * int(head.k[row])) for row in rows]
+        distinct = np.array([np.count_nonzero(Ragged.one(sample).changes()) for sample in samples])
+        if any_of(distinct <= np.maximum(head.k, 2 * grid.cell_counts)):
+            return None
+        middle_items = np.array([sample[len(sample) // 2] for sample in samples])
+        lasts, middles = grid.cut(rows, coins.entropy(coins.bits(middle_items), head.n, 0))
+        picked = [items_at(items.row(row), lasts.like(middles).row(row) - 1, samples[row]) for row in rows]
+        bank = with_steps(head, lasts.like(unsigned_zeros(np.concatenate(picked))), lasts.values)
+        return with_extremes_of(replace(bank, exact=np.zeros(len(rows), bool)), bank.items, is_sorted=True)
+
     def _cut(self, bank: Bank, room: int) -> Bank:
         """Outlines that cells would at least halve are cut. Repeats cost nothing, so few distinct items stay exact."""
         k = bank.k * room
@@ -118,7 +141,7 @@ class Outline(Family):
         large = np.flatnonzero(distinct >= k)
         if not len(large):
             return bank
-        grid = CellGrid.of(bank.n[large], k[large], _FIRST_CUT * TAIL_ERROR / room if self.spares_tails else np.inf)
+        grid = self._grid(bank.n[large], bank.k[large], room)
         is_due = distinct[large] > 2 * grid.cell_counts
         due = large[is_due]
         if not len(due):

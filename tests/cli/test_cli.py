@@ -1,10 +1,11 @@
-"""The command line, in this process: on the shared session, or up to the point where it would need one."""
+"""The command line, called in this process, with no Spark or on the shared session."""
 
 import csv
 import io
 import json
 import math
 import os
+import re
 import subprocess
 import sys
 from decimal import Decimal
@@ -30,8 +31,8 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run(spark, capsys):
-    def command(line):
+def run(capsys):
+    def command(line, spark=None):
         status = main(line.split(), spark=spark)
         out, err = capsys.readouterr()
         assert (status, err) == (0, "")
@@ -76,6 +77,10 @@ def test_the_choices_are_the_librarys():
         ("quantiles requests.csv -c ms --ranks 50,99", "from 0 to 1"),
         ("quantiles requests.csv -c ms --k 1", "k must be"),
         ("quantiles requests.csv -c ms --overwrite", "needs --output"),
+        ("quantiles requests.csv -c ms --error 2", "from 0 to below 1"),
+        ("quantiles requests.csv -c ms --error 0.1 --exact", "not allowed"),
+        ("describe requests.csv --exact --kind req", "no --kind"),
+        ("describe requests.csv --memory lots", "memory"),
         ("quantiles requests.csv -c ms --encoding klingon", "not a known encoding"),
         ("quantiles requests.csv -c ms --master local --remote sc://x", "not allowed"),
         ("quantiles requests.csv -c mss", "Did you mean 'ms'"),
@@ -180,13 +185,61 @@ def test_weighted_quantiles_of_csv(run):
 
 
 def test_build_merge_and_ask(run, spark):
-    assert run("build requests.csv -c ms -c hits -b service,day --kind req -o out/daily.parquet") == ""
+    assert run("build requests.csv -c ms -c hits -b service,day --kind req -o out/daily.parquet", spark) == ""
     assert spark.read.parquet(os.path.abspath("out/daily.parquet")).count() == 5
     run("merge out --by day -o days.parquet")
     stored = {row["day"]: ss.from_bytes(row["hits_sketch"]) for row in pq.read_table("days.parquet").to_pylist()}
     assert (type(stored[9]), stored[9].n, stored[9].max) == (ss.ReqSketch, 4, 5)
     run("quantiles days.parquet -c MS -b day -r 0.5 --criterion exclusive -o report.json")
     assert json.loads(Path("report.json").read_text()) == [{"day": 9, "p50": 20}, {"day": 10, "p50": 30}]
+
+
+def test_accuracy_on_request(run, fails, capsys):
+    pq.write_table(pa.table({"v": range(1, 100_001)}), "rows")
+    assert run("quantiles rows -c v -r 0.5,0.999 --exact --format csv") == "p50,p99_9\n50000,99900\n"
+    assert json.loads(run("describe rows -r 0.3 --error 0 --format json"))[0]["p30"] == 30_000
+    (found,) = json.loads(run("quantiles rows -c v -r 0.5 --error 0.0001 --bounds --format json"))
+    assert (
+        49_980
+        <= found["p50_lower"]
+        < min(found["p50"], 50_000)
+        <= max(found["p50"], 50_000)
+        < found["p50_upper"]
+        <= 50_020
+    )
+    run("build rows -c v -o stored")
+    assert "--exact do not apply" in fails("quantiles stored -c v --exact")
+    assert main(["describe", "stored"]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("sparksketch: column 'v_sketch': the KLL sketch") and "kind req" in line
+
+
+ODD_TYPES = """
+SELECT id AS v, unhex('00ff') AS bytes, array(1.5d, null, double('nan')) AS list, timestamp_seconds(id + 0.25) AS at,
+  named_struct('a"', 'é', 'none', int(null), 'day', date'2024-01-31', 'price', 1.50) AS record, id % 2 = 0 AS flag,
+  make_dt_interval(0, 0, 0, id * 50000.5 - 60000) AS took, make_ym_interval(0, int(id * 13 - 14)) AS age,
+  INTERVAL '-25:03' HOUR TO MINUTE AS shift, INTERVAL '3' YEAR AS term, INTERVAL '4' DAY AS stay
+FROM range(4)
+"""
+
+
+def test_the_output_is_the_same_on_spark(run, spark):
+    spark.sql(ODD_TYPES).coalesce(1).write.parquet(os.path.abspath("odd"))
+    for line in (
+        "describe requests.csv -b service,day",
+        "quantiles odd -c v,at,took,age -b flag,bytes,list,record,shift,term,stay -r 0,1 --format json",
+    ):
+        assert run(line) == run(line, spark)
+    for output, session in (("here", None), ("there", spark)):
+        run(f"build odd -c v,age -b flag,at,list,record,shift,term -o {output}", session)
+    here, there = (spark.read.parquet(os.path.abspath(output)) for output in ("here", "there"))
+    assert here.schema == there.schema and here.exceptAll(there).isEmpty()
+
+
+def test_a_column_beyond_the_scan_points_to_spark(fails, monkeypatch):
+    pq.write_table(pa.table({"tags": pa.array([[(1, 2)]], pa.map_("i1", "i1")), "v": [1]}), "rows")
+    monkeypatch.setitem(sys.modules, "pyspark", None)
+    assert re.search("'tags'.*Spark may read it, but PySpark is not installed", fails("quantiles rows -c v -b tags"))
 
 
 def test_describe_keeps_each_columns_type(run):
@@ -204,7 +257,7 @@ def test_spark_reads_what_the_scan_refuses(run, fails, spark, settings):
     table = pa.table({"tags": tags, "at": at, "request": [{"id": 7}] * 2, "wide": wide})
     pq.write_table(table, "rows.parquet", version="2.6")
     assert "--type wide=double" in fails("quantiles rows.parquet -c wide", spark)
-    out = run("quantiles rows.parquet -c wide --type wide=double -b tags,at,request.id -r 1 --format json")
+    out = run("quantiles rows.parquet -c wide --type wide=double -b tags,at,request.id -r 1 --format json", spark)
     assert json.loads(out) == [{"tags": '{"a":1}', "at": "1969-12-31T23:59:59.999999", "request.id": 7, "p100": 1.5}]
 
 

@@ -21,7 +21,7 @@ import resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (1400 << 20, 1400 << 20))
 resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 from sparksketch.cli import main
-sys.exit(main(sys.argv[1:], spark=object()))
+sys.exit(main())
 """
 PACKERS = {
     "gz": gzip.compress,
@@ -35,7 +35,7 @@ slow = pytest.mark.slow
 
 @pytest.fixture
 def refusal(tmp_path):
-    """What the command says of a file, which it must refuse before it needs a session."""
+    """What the command says of a file that it must refuse."""
     pytest.importorskip("resource")
 
     def run(name, content, *flags):

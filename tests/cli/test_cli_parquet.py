@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,10 +27,10 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run(spark, capsys):
+def run(capsys):
     """A command's rows, and its lines on standard error."""
 
-    def command(*arguments):
+    def command(*arguments, spark=None):
         status = main([*arguments, "-r", "1", "--format", "json"], spark=spark)
         out, err = capsys.readouterr()
         return json.loads(out) if status == 0 else None, err.splitlines()
@@ -46,10 +47,13 @@ def found(*paths):
     return inputs.find(paths, None, Path.cwd())
 
 
-def test_a_name_that_exists_is_no_glob(run):
+def test_a_name_that_exists_is_no_glob(run, engine):
     write("data1.parquet", v=[100])
     write("data[1].parquet", v=[7])
-    assert run("quantiles", "data[1].parquet", "-c", "v", "--type", "v=double") == ([{"p100": 7}], [])
+    assert run("quantiles", "data[1].parquet", "-c", "v", "--type", "v=double", spark=engine.spark) == (
+        [{"p100": 7}],
+        [],
+    )
 
 
 def test_spark_reads_the_files_that_were_listed(spark):
@@ -116,7 +120,8 @@ def test_describe_names_what_it_leaves_out_of_text(run):
     assert note.startswith("sparksketch: column 'took' is left out") and "--unit='ms'" in note
 
 
-def test_intervals_and_times_of_day_are_printed_as_spark_spells_them(run, spark):
+def test_intervals_and_times_of_day_are_printed_as_spark_spells_them(run, spark, engine):
+    run = partial(run, spark=engine.spark)
     spark.sql("SELECT INTERVAL '1-2' YEAR TO MONTH AS age").write.parquet(os.path.abspath("ages"))
     assert run("quantiles", "ages", "-c", "age") == ([{"p100": "INTERVAL '1-2' YEAR TO MONTH"}], [])
     if compat.HAS_TIME and compat.is_enabled(spark, "spark.sql.timeType.enabled", True):
@@ -136,6 +141,7 @@ def test_a_platform_that_locks_its_settings(run, spark, monkeypatch):
 
         return call
 
+    run = partial(run, spark=spark)
     write("rows.parquet", v=[7], at=pa.array([1], pa.timestamp("ns")))
     for method in ("get", "set"):
         monkeypatch.setattr(type(spark.conf), method, locked(getattr(type(spark.conf), method)))

@@ -1,14 +1,18 @@
-"""The command line as a process with a JVM of its own."""
+"""The command line as a process of its own, with a JVM where it asks for one."""
 
 import importlib.util
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from conftest import LOCAL
 
@@ -72,9 +76,42 @@ def test_a_terminal_sees_progress_and_no_log(run):
     seen = os.read(ours, 10_000).decode()
     os.close(ours)
     os.close(theirs)
-    steps = ["Reading row 4 in standard input", "Converting 4 rows", "Starting Spark", "Sketching", ""]
+    steps = ["Reading row 4 in standard input", "Converting 4 rows", "Sketching", "Sketching: 4 rows read", ""]
     assert seen.split("\r\x1b[K")[-5:] == steps
     assert "\n" not in seen
+
+
+def test_with_neither_pyspark_nor_java(run):
+    run.env["JAVA_HOME"] = os.devnull
+    without = "import sys; sys.modules['pyspark'] = None; from sparksketch.cli import main; sys.exit(main())"
+    assert run(*ASK, start=("-c", without)) == (0, ANSWER, "")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_ctrl_c_stops_it_and_leaves_nothing(run, tmp_path_factory):
+    folder, scratch = tmp_path_factory.mktemp("rows"), tmp_path_factory.mktemp("scratch")
+    pq.write_table(pa.table({"k": np.arange(10**6) % 999, "v": np.arange(10**6)}), folder / "0.parquet")
+    for number in range(1, 2000):
+        os.link(folder / "0.parquet", folder / f"{number}.parquet")
+    command = [sys.executable, "-m", "sparksketch", "build", folder, "-c", "v", "-b", "k", "-o", scratch / "out"]
+    ours, theirs = os.openpty()
+    with subprocess.Popen(command, env={**run.env, "TMPDIR": str(scratch)}, stderr=theirs) as process:
+        os.close(theirs)
+        while b"rows read" not in os.read(ours, 1000):
+            pass
+        process.send_signal(signal.SIGINT)
+        assert process.wait(10) == 130
+    os.close(ours)
+    assert not list(scratch.iterdir())
+
+
+def test_a_column_beyond_the_scan_starts_spark(run, tmp_path_factory):
+    path = tmp_path_factory.mktemp("maps") / "rows.parquet"
+    pq.write_table(pa.table({"tags": pa.array([[(1, 2)]], pa.map_("i1", "i1")), "v": [7]}), path)
+    assert run("quantiles", path, "-c", "v", "-b", "tags", "-r", "1", "--format", "csv")[:2] == (
+        0,
+        'tags,p100\n"{""1"":2}",7\n',
+    )
 
 
 def test_over_spark_connect(run):

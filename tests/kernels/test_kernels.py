@@ -8,6 +8,7 @@ from sparksketch.kernels import binning, thinning
 from sparksketch.kernels.arrays import gather
 from sparksketch.kernels.curves import add_curves
 from sparksketch.kernels.ragged import Ragged
+from sparksketch.kernels.selecting import items_at, sorted_sample
 from sparksketch.kernels.views import Curve
 
 
@@ -107,3 +108,20 @@ def test_any_order_sorts_doubles_that_differ_only_in_their_last_bits(spread):
     values[:8] = np.inf, -np.inf, np.inf, 0.0, 5e-324, -5e-324, np.finfo(float).max, np.finfo(float).min
     order = Ragged.one(values).argsort(stable=False)
     assert (np.sort(order) == np.arange(9000)).all() and (values[order] == np.sort(values)).all()
+
+
+@pytest.mark.parametrize("shape", ["normal", "skewed", "ties", "huge", "infinite", "large integers", "float"])
+def test_selecting_agrees_with_a_sort(shape):
+    random = np.random.default_rng(0)
+    normal = random.normal(size=300_000)
+    items = {
+        "normal": normal,
+        "skewed": np.exp(30 * normal),
+        "ties": normal.round() * (normal > 0),
+        "huge": normal * 3e307,
+        "infinite": np.where(normal > 3.5, np.inf, normal),
+        "large integers": (normal * 500).astype(np.int64) + 2**62,
+        "float": normal.astype(np.float32),
+    }[shape]
+    places = np.unique([0, len(items) - 1, *random.integers(0, len(items), 500)])
+    assert np.array_equal(items_at(items, places, sorted_sample(items, 4000)), np.sort(items)[places])

@@ -42,6 +42,16 @@ def buffer_of(lines: pa.Array) -> pa.Buffer:
     return lines.buffers()[2][int(offsets[0]) : int(offsets[-1])]
 
 
+def bytes_of(cells: pa.Array) -> Array:
+    return np.frombuffer(buffer_of(cells), np.uint8) if cells.buffers()[2] else np.empty(0, np.uint8)
+
+
+def offsets_in(cells: pa.Array) -> Array:
+    """Where each cell begins among `bytes_of(cells)`, and the last one ends."""
+    offsets = np.frombuffer(cells.buffers()[1], np.int32)[cells.offset : cells.offset + len(cells) + 1]
+    return offsets - offsets[0]
+
+
 def as_mask(flags: pa.Array) -> Array:
     return flags.fill_null(False).to_numpy(zero_copy_only=False)
 

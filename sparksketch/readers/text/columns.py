@@ -6,11 +6,13 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cache
 from itertools import chain
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.errors import SketchError
+from sparksketch.kernels.arrays import Array
 from sparksketch.readers import names
 from sparksketch.readers.files import FoundFiles, format_by_name
 from sparksketch.readers.listing import File
@@ -18,8 +20,16 @@ from sparksketch.readers.text import header, json_shape, jsonl, limits, lines
 from sparksketch.readers.text.chunks import Chunk
 from sparksketch.readers.text.delimited import Delimited
 from sparksketch.readers.text.options import TextOptions, Wanted
+from sparksketch.readers.text.plain import PlainNumbers, read_plain
+from sparksketch.readers.text.prefetching import prefetched
 from sparksketch.readers.text.survey import Survey
 from sparksketch.readers.text.totals.ledger import Ledger, Totals
+
+
+class _ReadChunk(NamedTuple):
+    lines: Array
+    cells: dict[str, pa.Array]
+    plain: dict[str, PlainNumbers]  # the columns that hold nothing else
 
 
 class Columns:
@@ -60,20 +70,24 @@ class Columns:
         folders = dict(file.partition)
         if is_json:
             point_is_usual = True
-            chunks = self._from_json(blocks, head, where, folders)
+            chunks: Iterator[_ReadChunk] = map(self._with_plain, self._from_json(blocks, head, where, folders))
         else:
             found = header.find(head, where, self._arguments, options.delimiter, options.header_line)
             point_is_usual = found.point_is_usual
-            chunks = self._from_csv(file, blocks, found, folders)
+            chunks = prefetched(self._from_csv(file, blocks, found, folders))
         surveys = self.surveys[file.path] = {}
-        for line_numbers, cells in chunks:
+        for line_numbers, cells, plain in chunks:
             for name in self.named:
                 for at in names.matches(name, list(folders)):
                     value = pa.scalar(file.partition[at][1], pa.string())
                     cells.setdefault(name, pa.repeat(value, len(line_numbers)).cast(pa.binary()))
             for name in cells.keys() - surveys.keys():
                 surveys[name] = self._new_survey(name, where, is_json=is_json, point_is_usual=point_is_usual)
-            yield {name: surveys[name].add(line_numbers, column) for name, column in cells.items()}
+            yield {name: surveys[name].add(line_numbers, column, plain.get(name)) for name, column in cells.items()}
+
+    def _with_plain(self, chunk: Chunk) -> _ReadChunk:
+        found = {name: read_plain(cells) for name, cells in chunk.cells.items() if name not in self.keys}
+        return _ReadChunk(*chunk, {name: plain for name, plain in found.items() if plain is not None})
 
     def _new_survey(self, name: str, where: str, *, is_json: bool, point_is_usual: bool) -> Survey:
         options = self._options
@@ -118,17 +132,20 @@ class Columns:
 
     def _from_csv(
         self, file: File, blocks: Iterable[bytes], found: header.Header, folders: Iterable[str]
-    ) -> Iterator[Chunk]:
+    ) -> Iterator[_ReadChunk]:
         where, options = self._inputs.name(file), self._options
         wanted = self._positions(found, where, folders)
         if options.totals == "keep" or (options.totals is None and options.footer_rows == 0):
-            yield from (chunk for chunk, _ in self._cells(blocks, found, where, wanted))
+            yield from (self._with_plain(chunk) for chunk, _ in self._cells(blocks, found, where, wanted))
             return
         ledger = Ledger(found.delimiter, options.decimal, options.units, point_is_usual=found.point_is_usual)
         for chunk, rows in self._cells(blocks, found, where, wanted):
-            ledger.add(chunk.lines, rows, {name: chunk.cells[name] for name in wanted if name not in self.keys})
+            read = self._with_plain(chunk)
+            ledger.add(
+                read.lines, rows, {name: read.cells[name] for name in wanted if name not in self.keys}, read.plain
+            )
             if options.totals is None:
-                yield chunk
+                yield read
         totals = ledger.totals()
         if totals and not (options.totals == "skip" and totals.is_whole):
             raise _totals_error(totals, where, options.footer_rows or 0)
@@ -137,7 +154,8 @@ class Columns:
             if totals:
                 skipped = totals.lines
                 self.notes.append(f"{where}: left out the totals on {totals.listing}")
-            yield from (chunk for chunk, _ in self._cells(self._blocks(file), found, where, wanted, skipped))
+            again = self._cells(self._blocks(file), found, where, wanted, skipped)
+            yield from (self._with_plain(chunk) for chunk, _ in again)
 
     def _cells(
         self,
@@ -148,7 +166,7 @@ class Columns:
         skipped: Collection[int] = (),
     ) -> Iterator[tuple[Chunk, pa.Array]]:
         reader = Delimited(found, where, self._options.footer_rows or 0, is_ragged=self._options.ragged_rows)
-        return reader.chunks(blocks, wanted, skipped)
+        return prefetched(reader.chunks(blocks, wanted, skipped))
 
     def _positions(self, found: header.Header, where: str, folders: Iterable[str]) -> dict[str, int]:
         """The columns to read from a CSV file."""

@@ -13,7 +13,17 @@ import pyarrow.csv
 from sparksketch.errors import SketchError
 from sparksketch.kernels.arrays import Array
 from sparksketch.readers.text import aligned, limits
-from sparksketch.readers.text.chunks import Chunk, as_mask, buffer_of, cut_at, excerpt, matching, split_lines
+from sparksketch.readers.text.chunks import (
+    Chunk,
+    as_mask,
+    buffer_of,
+    bytes_of,
+    cut_at,
+    excerpt,
+    matching,
+    offsets_in,
+    split_lines,
+)
 from sparksketch.readers.text.commas import Commas
 from sparksketch.readers.text.header import NO_DELIMITER, Header
 
@@ -38,7 +48,8 @@ class Delimited:
         self, blocks: Iterable[bytes], wanted: Mapping[str, int], skipped: Collection[int] = ()
     ) -> Iterator[tuple[Chunk, pa.Array]]:
         """Cells, and their rows as text. `wanted` gives each column's position, and `skipped` lines to leave out."""
-        for lines, rows in self._without_footer(self._rows(blocks)):
+        pieces = self._rows(blocks)
+        for lines, rows in self._without_footer(pieces) if self._footer else pieces:
             if skipped:
                 kept = ~np.isin(lines, list(skipped))
                 lines, rows = lines[kept], rows.filter(pa.array(kept))
@@ -68,8 +79,7 @@ class Delimited:
                 self._refuse(stray, starts, rows, "opens a quote that is not closed at the end of a field")
             line += int(spans.sum())
             rest = block[ends[-1] :] if len(ends) else block
-            blank = pc.match_substring_regex(rows, f'^(?:[\\s{self._mark}]|"")*$')
-            kept = ~as_mask(pc.or_(blank, pc.equal(rows, pa.scalar(heading))))  # joined files repeat the header
+            kept = ~(self._are_blank(rows) | as_mask(pc.equal(rows, pa.scalar(heading))))  # joined files repeat it
             if kept.any():
                 yield starts[kept], rows if kept.all() else rows.filter(pa.array(kept))
             if len(rest) > limits.LINE_LENGTH:
@@ -79,6 +89,12 @@ class Delimited:
             too_long = f"not closed within the limit on a row's length, {limits.LINE_LENGTH:,} bytes"
             fault = too_long if len(rest) > limits.LINE_LENGTH else "never closed"
             raise SketchError(f"{self._where}, line {line}: {text} opens a quote that is {fault}")
+
+    def _are_blank(self, rows: pa.Array) -> Array:
+        first_bytes = bytes_of(rows)[offsets_in(rows)[:-1]]
+        blank = (first_bytes <= ord('"')) | (first_bytes == ord(self._header.delimiter))  # the others cannot be
+        blank[blank] = matching(rows.filter(pa.array(blank)), f'^(?:[\\s{self._mark}]|"")*$')
+        return blank
 
     def _ends_inside_quotes(self, lines: pa.Array) -> Array:
         """Whether each line ends inside quotes."""
@@ -129,7 +145,8 @@ class Delimited:
         return pc.count_substring(self._without_quoted_text(rows), self._header.delimiter).to_numpy() + 1
 
     def _parse(self, lines: Array, rows: pa.Array, wanted: list[int]) -> pa.Table:
-        if self._gap and b' "' in buffer_of(rows).to_pybytes():  # Arrow takes a quote only as a field's first character
+        data = buffer_of(rows).to_pybytes()
+        if self._gap and b'"' in data and b' "' in data:  # Arrow takes a quote only as a field's first character
             rows = pc.replace_substring_regex(rows, self._quoted, r"\1\2")
         self._refuse_wide(lines, rows)
         try:

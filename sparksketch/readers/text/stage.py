@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparksketch.errors import SketchError
+from sparksketch.grouped.worker import prepare_worker
 from sparksketch.readers import names
 from sparksketch.readers.files import FoundFiles
 from sparksketch.readers.text import agreement, picking
@@ -42,7 +43,8 @@ def stage(
     scratch: Path,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Staged:
-    """Survey every cell while keeping it in `scratch` as text, and then convert them all."""
+    """Survey every cell while keeping it in `scratch`, and then convert them all."""
+    prepare_worker()
     reader = Columns(inputs, wanted, options)
     spool = scratch / "cells.arrow"
     blocks = _spool_cells(reader, inputs, spool, progress)
@@ -59,10 +61,12 @@ def stage(
 
     path = scratch / f"rows-{uuid.uuid4().hex}.parquet"  # Spark refuses to distribute two files of one name
     progress(f"Converting {sum(block.rows for block in blocks):,} rows")
-    with pa.OSFile(str(spool)) as source, pq.ParquetWriter(path, schema) as parquet:
+    texts = [field.name for field in schema if field.type == pa.string()]
+    parquet = pq.ParquetWriter(path, schema, compression="none", use_dictionary=texts, write_statistics=False)
+    with pa.OSFile(str(spool)) as source, parquet:
         for block in blocks:
-            texts = pa.ipc.open_stream(source).read_all()
-            parquet.write_table(_convert(texts, block, schema))
+            cells = pa.ipc.open_stream(source).read_all()
+            parquet.write_table(_convert(cells, block, schema))
     spool.unlink()
     return Staged(path, columns, reader.keys, reader.weight, [*reader.notes, *left_out])
 
@@ -73,7 +77,7 @@ def _spool_cells(
     """Each block is an Arrow stream of its own, as blocks may differ in their columns."""
     blocks = []
     rows = 0
-    compressed = pa.ipc.IpcWriteOptions(compression="lz4")
+    compressed = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with pa.OSFile(str(spool), "wb") as sink:
         for file in inputs.files:
             for cells in filter(None, reader.read(file)):

@@ -16,8 +16,10 @@ from sparksketch.kernels.arrays import Array
 from sparksketch.readers.arrow_types import INSTANT, LOCAL_TIMESTAMP
 from sparksketch.readers.text import code_pages, numbers, times
 from sparksketch.readers.text.chunks import Witness, as_mask, excerpt, first_witness, matching
+from sparksketch.readers.text.plain import PlainNumbers
 
 MISSING = ("na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n")
+_FIRST_LOOK = 1000  # cells of a block of plain numbers that get every test
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -39,22 +41,43 @@ class Survey:
     numberlike: int = 0  # values that are not numbers, but that a person takes for one
     first: dict[str, Witness] = field(default_factory=dict)  # for each kind of value, the first one seen
 
-    def add(self, lines: Array, cells: pa.Array) -> pa.Array:
-        """Take note of some cells, and return them as trimmed text, with NULL for what is missing."""
-        text = self._cleaned(lines, cells)
-        lines, values = lines[as_mask(text.is_valid())], text.drop_null()
-        self.present += len(values)
+    def add(self, lines: Array, cells: pa.Array, plain: PlainNumbers | None) -> pa.Array:
+        """Take note of some cells, and return them with NULL for what is missing: as doubles, or as trimmed text."""
+        if plain is None or len(cells) <= _FIRST_LOOK or self.is_text or self.nulls or self.zeros or self.units:
+            return self._add_distinct(lines, cells)
+        if not self._tells_nothing_new(plain):
+            counts = self.present, self.numeric
+            self._add_distinct(lines[:_FIRST_LOOK], cells[:_FIRST_LOOK])
+            self.present, self.numeric = counts
+            if not self._tells_nothing_new(plain):
+                return self._add_distinct(lines, cells)
+        count = len(cells) - plain.doubles.null_count
+        self.present, self.numeric = self.present + count, self.numeric + count
+        return plain.doubles
+
+    def _tells_nothing_new(self, plain: PlainNumbers) -> bool:
+        """Whether all that these numbers could show about the column has been noted."""
+        needed = ["number", "unit ", *([] if plain.are_integers else ["only .", "fraction ."])]
+        if plain.has_padding:
+            needed.append("padded")
+        sizes = np.abs(plain.doubles.drop_null().to_numpy())
+        return all(kind in self.first for kind in needed) and bool((sizes < 2**53).all())
+
+    def _add_distinct(self, lines: Array, cells: pa.Array) -> pa.DictionaryArray:
+        """Each distinct cell is looked at once. Arrow numbers them in the order of their first appearance."""
+        encoded = cells.dictionary_encode(null_encoding="encode")
+        codes = encoded.indices.to_numpy()
+        lines = lines[np.diff(np.maximum.accumulate(codes), prepend=-1) > 0]
+        text = self._cleaned(lines, encoded.dictionary)
+        is_present = as_mask(text.is_valid())
+        lines, values, counts = lines[is_present], text.drop_null(), np.bincount(codes, minlength=len(text))[is_present]
+        self.present += int(counts.sum())
         if len(values) and self.forced != "string":
-            # Each distinct value is looked at once. Arrow numbers them in the order of their first appearance.
-            encoded = values.dictionary_encode()
-            codes = encoded.indices.to_numpy()
-            is_first_use = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
-            lines = lines[is_first_use]
             if self.is_text:
-                self._add_keys(lines, encoded.dictionary)
+                self._add_keys(lines, values)
             else:
-                self._add_values(lines, encoded.dictionary, np.bincount(codes))
-        return text
+                self._add_values(lines, values, counts)
+        return pa.DictionaryArray.from_arrays(encoded.indices, text)
 
     def _cleaned(self, lines: Array, cells: pa.Array) -> pa.Array:
         try:
@@ -288,8 +311,13 @@ class Survey:
             raise self._error("local", f"has no time zone, {self._counterexample('zoned')}: write them all one way")
         return INSTANT if "zoned" in first else LOCAL_TIMESTAMP if "clock" in first else pa.date32()
 
-    def convert(self, text: pa.Array, kind: pa.DataType) -> pa.Array:
+    def convert(self, added: pa.Array, kind: pa.DataType) -> pa.Array:
         """What `add` returned, in the type that the decided surveys of all files share."""
+        if pa.types.is_floating(added.type):
+            return added.cast(kind)
+        return self._converted(added.dictionary, kind).take(added.indices)
+
+    def _converted(self, text: pa.Array, kind: pa.DataType) -> pa.Array:
         if kind == pa.string() or text.null_count == len(text):
             return text if kind == pa.string() else pa.nulls(len(text), kind)
         if pa.types.is_temporal(kind):

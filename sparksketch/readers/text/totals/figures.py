@@ -12,8 +12,7 @@ import pyarrow.compute as pc
 from sparksketch.kernels.arrays import Array
 from sparksketch.readers.text import numbers
 from sparksketch.readers.text.chunks import matching
-
-_MOST_DECIMALS = 15
+from sparksketch.readers.text.plain import PlainNumbers, read_plain
 
 
 class Figures(NamedTuple):
@@ -29,18 +28,16 @@ def likely_mark(cells: pa.Array, units: Sequence[str], *, point_is_usual: bool) 
     return "," if not point_is_usual and matching(tidy, r"^-?\d+\.\d{3}$").any() else "."
 
 
-def read(cells: pa.Array, mark: str, units: Sequence[str]) -> Figures:
-    if mark == ".":
-        try:
-            return _of_plain(pc.if_else(pc.equal(cells, b""), None, cells).cast(pa.string()))
-        except pa.ArrowInvalid:
-            pass  # some cell is not as a program writes a number
+def read(cells: pa.Array, mark: str, units: Sequence[str], plain: PlainNumbers | None = None) -> Figures:
+    """`plain` is the same cells, if they are plain numbers."""
+    if mark == "." and plain is not None:
+        return _summable(plain)
     encoded = cells.fill_null(b"").dictionary_encode()
     tidy = _tidied(encoded.dictionary, units)
-    plain = pc.if_else(
-        pc.match_substring_regex(tidy, numbers.pattern(mark)), numbers.without_grouping(tidy, mark), None
-    )
-    distinct, codes = _of_plain(plain), encoded.indices.to_numpy()
+    is_number = pc.match_substring_regex(tidy, numbers.pattern(mark))
+    plain = read_plain(pc.if_else(is_number, numbers.without_grouping(tidy, mark), ""))
+    assert plain is not None
+    distinct, codes = _summable(plain), encoded.indices.to_numpy()
     return Figures(distinct.values[codes], distinct.decimals[codes])
 
 
@@ -52,11 +49,7 @@ def _tidied(cells: pa.Array, units: Sequence[str]) -> pa.Array:
     return numbers.tidied(pc.utf8_trim_whitespace(text), units)
 
 
-def _of_plain(text: pa.Array) -> Figures:
-    values = text.cast(pa.float64()).to_numpy(zero_copy_only=False)
-    point = pc.find_substring(text, ".").fill_null(-1).to_numpy()
-    length = pc.binary_length(text).fill_null(0).to_numpy()
-    decimals = np.where(point < 0, 0, np.minimum(length - point - 1, _MOST_DECIMALS))
-    decimals[matching(text, "[eE]")] = _MOST_DECIMALS
+def _summable(plain: PlainNumbers) -> Figures:
+    values = plain.doubles.to_numpy(zero_copy_only=False)
     summable = np.abs(values) < 1e100
-    return Figures(np.where(summable, values, np.nan), np.where(summable, decimals, 0))
+    return Figures(np.where(summable, values, np.nan), np.where(summable, plain.decimals, 0))

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparksketch.kernels.arrays import Array
-from sparksketch.readers.text.chunks import matching
+from sparksketch.readers.text.chunks import bytes_of, matching
 
 NONE, STATISTIC, AVERAGE, TOTAL, SUBTOTAL = range(5)
 _WORDS = {
@@ -41,6 +41,10 @@ class Labels(NamedTuple):
 
 def has_label(rows: pa.Array, mark: str) -> Array:
     """Whether a cell starts or ends with one of the words. `mark` is the delimiter, as a pattern."""
+    data = bytes_of(rows)
+    is_letter = data >= ord("A")
+    if not (is_letter[1:] & is_letter[:-1]).any():  # every word has two such bytes in a row
+        return np.zeros(len(rows), bool)
     edge = r'[ ":.*()=-]*'
     starts_cell = rf"(?:^|{mark}){edge}(?:{_ANY_WORD})[ \":.*()={mark}\n]"
     ends_cell = rf"[ (](?:{_ANY_WORD}){edge}[{mark}\n]"

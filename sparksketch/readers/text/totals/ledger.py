@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from sparksketch.kernels.arrays import Array
 from sparksketch.readers.text.chunks import excerpt
+from sparksketch.readers.text.plain import PlainNumbers
 from sparksketch.readers.text.totals import by_label, by_value, figures, labels, standing
 from sparksketch.readers.text.totals.by_label import Labelled, Unlabelled
 from sparksketch.readers.text.totals.by_value import EDGE, Column, Evidence, Finding
@@ -47,11 +48,15 @@ class Ledger:
         self._texts: list[tuple[Array, pa.Array]] = []  # the starts of the rows that a message may show
         self._last_lines = np.empty(0, np.int64)
 
-    def add(self, lines: Array, rows: pa.Array, cells: Mapping[str, pa.Array]) -> None:
-        """`cells` are those of the columns that may hold numbers."""
+    def add(
+        self, lines: Array, rows: pa.Array, cells: Mapping[str, pa.Array], plain: Mapping[str, PlainNumbers]
+    ) -> None:
+        """`cells` are those of the columns that may hold numbers, and `plain` those of them that are plain."""
         if not self._rows:
             self._choose_columns(cells)
-        read = {name: figures.read(cells[name], mark, self._units) for name, mark in self._marks.items()}
+        read = {
+            name: figures.read(cells[name], mark, self._units, plain.get(name)) for name, mark in self._marks.items()
+        }
         for name, column in read.items():
             self._extend(name, lines, column)
         kept = self._add_labelled(lines, rows, list(read.values()))
@@ -98,7 +103,10 @@ class Ledger:
         values = read.values
         ones = np.ones(len(values), np.int64)
         every_row = Column(lines, sums=values, counts=ones, peaks=np.abs(values), decimals=read.decimals)
-        more = every_row[~np.isnan(values)]
+        is_missing = np.isnan(values)
+        more = every_row[~is_missing] if is_missing.any() else every_row
+        if len(more) > _ROWS:
+            more = more.squeezed()
         column = self._columns[name].followed_by(more) if name in self._columns else more
         self._columns[name] = column.squeezed() if column.counts.sum() > _ROWS else column
 
