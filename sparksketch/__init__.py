@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from sparksketch.spark.session import setup
     from sparksketch.verbs.aggregating import build, collect, compare, describe, merge, quantiles, rolling
     from sparksketch.verbs.ranking import with_bucket, with_rank
-    from sparksketch.verbs.scans import scan_parquet
+    from sparksketch.verbs.scans import scan_delta, scan_iceberg, scan_parquet
 
 __version__ = "0.1.0"
 
@@ -67,6 +67,8 @@ __all__ = [
     "psi",
     "quantiles",
     "rolling",
+    "scan_delta",
+    "scan_iceberg",
     "scan_parquet",
     "setup",
     "wasserstein",
@@ -78,7 +80,7 @@ __all__ = [
 _HOMES = {
     "verbs.ranking": ("with_bucket", "with_rank"),
     "plans.scan": ("ParquetScan",),
-    "verbs.scans": ("scan_parquet",),
+    "verbs.scans": ("scan_delta", "scan_iceberg", "scan_parquet"),
     "spark.session": ("setup",),
     "verbs.aggregating": ("build", "collect", "compare", "describe", "merge", "quantiles", "rolling"),
 }

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from sparksketch.readers.computed.adding import with_column
 from sparksketch.readers.parquet.reader import OPEN_COST, ScanReader
 from sparksketch.readers.parquet.settings import DefaultSession, Session
 
@@ -80,6 +82,15 @@ class ParquetScan:
     @property
     def num_tasks(self) -> int:
         return self.reader.tasks
+
+    def withColumn(self, name: str, expression: str | pc.Expression) -> ParquetScan:
+        """The scan with one more column, or with a new meaning for one, computed from the rows that pass the filter.
+
+        SQL text gives what Spark would: `date(ts)`, `date_trunc('hour', ts)`, casts, arithmetic and a struct's
+        fields. A PyArrow expression keeps Arrow's meaning. In both, times are in the session's zone.
+        """
+        reader = with_column(self.reader, name, expression, self.host.session())
+        return replace(self, schema=self.host.schema(reader), reader=reader)
 
     def __repr__(self) -> str:
         return f"ParquetScan({self.num_files} files, {self.num_tasks} tasks, {self.host.describe(self.schema)})"

@@ -7,7 +7,7 @@ import posixpath
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from urllib.parse import quote, unquote
+from urllib.parse import parse_qsl, quote, unquote
 
 from pyarrow import fs
 
@@ -58,6 +58,38 @@ def locate(paths: Sequence[object], filesystem: fs.FileSystem | None) -> tuple[f
         found = system
         within.append(_normalized(inner))
     return found, within
+
+
+@dataclass(frozen=True)
+class S3Access:
+    """What a PyArrow URI says of how to reach S3."""
+
+    key: str | None = None
+    secret: str | None = None
+    region: str | None = None
+    endpoint: str | None = None
+
+
+def split_access(path: object) -> tuple[str, S3Access]:
+    """For libraries that open a table themselves: an absolute local path or a bare URI, and what was taken off it."""
+    if not isinstance(path, str | os.PathLike):
+        raise SketchError(f"a table's path must be a string or a Path, not {type(path).__name__}")
+    uri = _parse(os.fsdecode(path))
+    if uri is None or uri.scheme == "file":
+        return locate([path], None)[1][0], S3Access()
+    options = dict(parse_qsl(uri.options))
+    is_s3 = uri.scheme in ("s3", "s3a", "s3n")
+    for name in options.keys() - ({"region", "scheme", "endpoint_override"} if is_s3 else set()):
+        raise SketchError(f"a table's URI cannot have the option {name!r}: use storage_options")
+    if not is_s3:
+        return f"{uri.scheme}://{uri.authority}{uri.path.rstrip('/')}", S3Access()
+    user, _, bucket = uri.authority.rpartition("@")
+    key, _, secret = user.partition(":")
+    endpoint = options.get("endpoint_override")
+    if endpoint and "://" not in endpoint:
+        endpoint = f"{options.get('scheme', 'https')}://{endpoint}"
+    access = S3Access(unquote(key) or None, unquote(secret) or None, options.get("region"), endpoint)
+    return f"{uri.scheme}://{bucket}{uri.path.rstrip('/')}", access
 
 
 def _parse(text: str) -> _Uri | None:

@@ -7,6 +7,7 @@ import posixpath
 import re
 from collections import defaultdict
 from collections.abc import Iterable
+from typing import Literal
 
 from pyarrow import fs
 
@@ -18,8 +19,22 @@ _TABLE_MARKS = {
     "_spark_metadata": "a streaming sink's output",
     "metadata": "an Iceberg table",
 }
+_SCANS = {"_delta_log": "scan_delta", "metadata": "scan_iceberg"}
 _STARTED, _COMMITTED = "_started_", "_committed_"
 _WRITE_ID = re.compile(r"tid-(\d+)-")
+
+
+def table_format(system: fs.FileSystem, path: str) -> Literal["delta", "iceberg"] | None:
+    """The format of the table whose folder is `path`, or whose Iceberg metadata file. A folder of both is Delta's."""
+    if path.endswith((".metadata.json", ".metadata.json.gz")):
+        return "iceberg"
+    if system.get_file_info(path).type != fs.FileType.Directory:
+        return None
+    log, metadata = system.get_file_info([f"{path}/_delta_log", f"{path}/metadata"])
+    if log.type == fs.FileType.Directory:
+        return "delta"
+    is_iceberg = metadata.type == fs.FileType.Directory and _holds_iceberg_metadata(system, metadata.path)
+    return "iceberg" if is_iceberg else None
 
 
 def refuse_tables_above(system: fs.FileSystem, folder: str, checked: set[str]) -> None:
@@ -38,9 +53,11 @@ def refuse_tables(system: fs.FileSystem, entries: Iterable[fs.FileInfo]) -> None
             continue
         if entry.base_name == "metadata" and not _holds_iceberg_metadata(system, entry.path):
             continue
+        scan = _SCANS.get(entry.base_name)
+        advice = f"Read that folder with {scan}" if scan else "Read it with spark.read and pass the DataFrame"
         raise SketchError(
             f"{posixpath.dirname(entry.path)!r} is {_TABLE_MARKS[entry.base_name]}, whose files alone are not the "
-            "table: some may be deleted, replaced or uncommitted. Read it with spark.read and pass the DataFrame"
+            f"table: some may be deleted, replaced or uncommitted. {advice}"
         )
 
 

@@ -22,7 +22,11 @@ from sparksketch.plans.fields import SUFFIX, Names
 from sparksketch.plans.options import PartialsOptions
 from sparksketch.plans.scan import in_tasks
 from sparksketch.plans.scanning import ScanTasks
+from sparksketch.readers.computed.adding import with_column
 from sparksketch.readers.parquet.planning import plan_scan
+from sparksketch.readers.parquet.reader import ScanReader
+from sparksketch.readers.tables.delta import plan_delta
+from sparksketch.readers.tables.iceberg import plan_iceberg
 from sparksketch.spark import compat
 from sparksketch.spark.columns import renamed
 from sparksketch.spark.scan import schema_of_scan
@@ -80,7 +84,9 @@ class PartialsSource(DataSource):
 
 def _planned(given: Mapping[str, str], session: SessionSnapshot) -> PartialsReader:
     options = PartialsOptions.of(given)
-    reader = in_tasks(plan_scan(session, options.paths, options.filter, None, options.base_path), session.cores)
+    reader = in_tasks(_files_reader(options, session), session.cores)
+    for name, expression in options.with_columns:
+        reader = with_column(reader, name, expression, session)
     names = Names([*reader.wanted, *reader.columns.refused], case_sensitive=reader.settings.case_sensitive)
     asked = [*options.by, *options.columns, *([] if options.weight is None else [options.weight])]
     reader = reader.only(list(map(names.require, asked)))
@@ -99,6 +105,15 @@ def _planned(given: Mapping[str, str], session: SessionSnapshot) -> PartialsRead
     names.check_distinct(schema.names)
     conversions = scanned_keys(keys)[1] | month_conversions(fields, start, end)
     return PartialsReader(ScanTasks(reader, plan.build_stage(bare=False), conversions), schema, session)
+
+
+def _files_reader(options: PartialsOptions, session: SessionSnapshot) -> ScanReader:
+    path, storage = options.paths[0], options.storage_options
+    if options.format == "delta":
+        return plan_delta(session, path, options.filter, options.version, options.timestamp, storage)
+    if options.format == "iceberg":
+        return plan_iceberg(session, path, options.filter, options.snapshot_id, storage)
+    return plan_scan(session, options.paths, options.filter, None, options.base_path)
 
 
 def _refuse_stranded_keys(keys: list[T.StructField]) -> None:

@@ -18,6 +18,7 @@ _PREFIX = "spark.sql."
 _ZONE = "session.timeZone"
 # Only what bears on reading files is taken along, since other settings may hold passwords.
 _TAKEN = ("ansi.", "caseSensitive", "files.", "legacy.time", "parquet.", "parser.", "preserveChar", "sources.", "time")
+_TAKEN_TO_COMPUTE = ("decimalOperations.", "legacy.literal.")
 _VARYING = (_ZONE, "ansi.enabled", "timeType.enabled")  # their defaults follow the machine or the platform
 
 
@@ -34,7 +35,7 @@ class SessionSnapshot:
 
     @classmethod
     def of(cls, spark: SparkSession) -> SessionSnapshot:
-        prefixes = tuple(_PREFIX + start for start in (*_TAKEN, _ZONE))
+        prefixes = tuple(_PREFIX + start for start in (*_TAKEN, *_TAKEN_TO_COMPUTE, _ZONE))
         changed = compat.changed_settings(spark)
         settings = {name.removeprefix(_PREFIX): value for name, value in changed.items() if name.startswith(prefixes)}
         found = {name: "" if name in settings else compat.setting(spark, _PREFIX + name, "") for name in _VARYING}

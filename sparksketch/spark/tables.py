@@ -98,7 +98,7 @@ class ScanSource(SparkSource):
         for column in columns:
             if not isinstance(column, str):
                 raise SketchError(
-                    f"scan_parquet takes column names, not the expression {column}: use spark.read.parquet"
+                    f"a scan takes column names, not the expression {column}: use its withColumn, or spark.read.parquet"
                 )
             spellings.append(self.names.require(column))
         scan = select_columns(self._scan, spellings)

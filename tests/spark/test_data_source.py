@@ -119,11 +119,26 @@ def test_mistakes_are_named_before_any_job(spark, table, options, message):
         ({"kind": "kl"}, "kind must be one of"),
         ({"weight": "a, b"}, "one column"),
         ({"format": "csv"}, "format must be parquet"),
+        ({"version": "1"}, "the format parquet has no option version"),
+        ({"storage_options.region": "x"}, "the format parquet has no option storage_options"),
+        ({"format": "delta", "paths": '["q"]'}, "takes one path"),
+        ({"format": "delta", "versionAsOf": "last"}, "version must be a whole number"),
+        ({"format": "iceberg", "storage_options": "a=b"}, "must be a JSON object"),
+        ({"with_columns": "cast(v AS int)"}, "with_columns must be a list"),
     ],
 )
 def test_options_are_checked(options, message):
     with pytest.raises(ss.SketchError, match=message):
         PartialsOptions.of({"path": "p", "columns": "v", **options})
+
+
+def test_options_of_tables_and_computed_columns():
+    storage = {"storage_options": '{"a": "1"}', "storage_options.s3.region": "2"}
+    computed = "date_trunc('hour', ts) as `a, ``b`, cast(`(` AS decimal(9,2))AS c"
+    given = {"path": "p", "columns": "v", "format": "Iceberg", "snapshot-id": str(2**63 - 1), "with_columns": computed}
+    options = PartialsOptions.of(given | storage)
+    assert options.with_columns == [("a, `b", "date_trunc('hour', ts) "), ("c", " cast(`(` AS decimal(9,2))")]
+    assert (options.snapshot_id, options.storage_options) == (2**63 - 1, {"a": "1", "s3.region": "2"})
 
 
 def test_names_stay_text():

@@ -38,7 +38,7 @@ def read_filter(condition: Condition, columns: ScanColumns, session: Session, ca
             names = parser.columns_read
         else:
             expression = _from_lists(condition) if isinstance(condition, list) else condition
-            _check_expression(expression)
+            check_expression(expression)
             schema.empty_table().filter(expression)
             names = _columns_read(expression, schema)
         return Filter.of(expression, pa.schema([field for field in schema if field.name in names]))
@@ -53,11 +53,11 @@ def _from_lists(condition: list[Comparison] | list[list[Comparison]]) -> pc.Expr
     return pq.filters_to_expression(condition)
 
 
-def _check_expression(expression: object) -> None:
+def check_expression(expression: object) -> None:
     if not isinstance(expression, pc.Expression):
         raise SketchError(f"give SQL text or a pyarrow.compute expression, not a {type(expression).__name__}")
     depth = operations = 0
-    for step in _steps(expression):
+    for step in steps_of(pickled_tree(expression)):
         if step.startswith("end: "):
             depth -= 1
         elif step.startswith("call: "):
@@ -69,8 +69,8 @@ def _check_expression(expression: object) -> None:
             raise SketchError(f"it has more than {MOST_OPERATIONS:,} operations, too many for Arrow's depth of calls")
 
 
-def _steps(expression: pc.Expression) -> list[str]:
-    """Arrow shows an expression's tree only in its pickle: a table whose metadata lists each `call` and its `end`."""
+def pickled_tree(expression: pc.Expression) -> pa.RecordBatchFileReader:
+    """Arrow shows an expression's tree only in its pickle: a row of constants, whose metadata lists the steps."""
     with ThreadPoolExecutor(1) as pool:
         # Pickling recurses too, so it gets a thread whose stack holds a depth of some hundred thousands.
         with _STACK_SIZE_LOCK:
@@ -82,8 +82,12 @@ def _steps(expression: pc.Expression) -> list[str]:
             finally:
                 threading.stack_size(usual)
         _, (table,) = expression.__reduce__() if pickled is None else pickled.result()
-    schema = pa.ipc.open_file(table).schema
-    return schema.to_string(truncate_metadata=False).splitlines()
+    return pa.ipc.open_file(table)
+
+
+def steps_of(tree: pa.RecordBatchFileReader) -> list[str]:
+    """Lines such as `call: 'less'`, `field_ref: 'x'`, `literal: '0'` and `end: 'less'`, after those of the schema."""
+    return tree.schema.to_string(truncate_metadata=False).splitlines()
 
 
 def _columns_read(expression: pc.Expression, schema: pa.Schema) -> set[str]:

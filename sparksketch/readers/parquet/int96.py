@@ -23,7 +23,7 @@ def may_be_misread(metadata: pq.FileMetaData) -> bool:
     return writer is not None and int(writer[1]) < _FIRST_SOUND_RELEASE
 
 
-def is_misread(in_microseconds: pa.ChunkedArray, in_nanoseconds: pa.ChunkedArray) -> bool:
+def is_misread(in_microseconds: pa.Array, in_nanoseconds: pa.Array) -> bool:
     """Arrow never shows the stored parts, but the same column in two units betrays them by its last three digits."""
     micros, nanos = _integers(in_microseconds), _integers(in_nanoseconds)
     last_digits = nanos - micros * 1000  # both overflow alike
@@ -34,5 +34,5 @@ def is_misread(in_microseconds: pa.ChunkedArray, in_nanoseconds: pa.ChunkedArray
     return bool(is_impossible.any() or ends_alike)
 
 
-def _integers(times: pa.ChunkedArray) -> Array:
+def _integers(times: pa.Array) -> Array:
     return np.asarray(times.cast(pa.int64()).drop_null())

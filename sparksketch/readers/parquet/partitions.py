@@ -120,13 +120,15 @@ def _parse_double(text: str) -> float:
 
 
 def _parse_days(text: str) -> int | None:
-    """Days since 1970, if the text is a date. Python's own dates lack the years before 1 and after 9999."""
     date = _DATE.fullmatch(text)
-    if date is None:
-        return None
-    cycles, year = divmod(int(date[1]) - 2000, 400)
+    return None if date is None else days_since_1970(*map(int, date.groups()))
+
+
+def days_since_1970(year: int, month: int, day: int) -> int | None:
+    """None if there is no such date. Python's own dates lack the years before 1 and after 9999."""
+    cycles, year = divmod(year - 2000, 400)
     try:
-        same_day_of_cycle = datetime.date(2000 + year, int(date[2]), int(date[3]))
+        same_day_of_cycle = datetime.date(2000 + year, month, day)
     except ValueError:
         return None
     return same_day_of_cycle.toordinal() + cycles * _DAYS_IN_400_YEARS - _EPOCH

@@ -41,7 +41,7 @@ def plan_scan(
     remark = unreadable_remark(spark_would_skip=would_skip)
     with opened(system, found.schema_path, remark) as first:
         columns = ScanColumns.of(FileSchema(first, settings), partition.schema, settings)
-    _refuse_declared_text(columns, session)
+    refuse_declared_text(columns, session)
 
     files, row_filter = found.files, None
     if condition is not None:
@@ -55,6 +55,7 @@ def plan_scan(
         paths=pa.array([file.path for file in files], pa.large_string()),
         sizes=np.array([file.size for file in files], np.int64),
         partition=partition,
+        sources=columns,
         columns=columns,
         wanted=list(columns.types),
         filter=row_filter,
@@ -72,7 +73,7 @@ def _refuse_settings(session: Session) -> None:
         raise SketchError(f"spark.sql.{hidden_names} is set, and scan_parquet hides only names that start with . or _")
 
 
-def _refuse_declared_text(columns: ScanColumns, session: Session) -> None:
+def refuse_declared_text(columns: ScanColumns, session: Session) -> None:
     for name in list(columns.types):
         declared = columns.declared_text_type(name)
         if declared and session.is_enabled("preserveCharVarcharTypeInfo"):

@@ -60,6 +60,16 @@ class ColumnType:
         return _widens(self.arrow, target.arrow)
 
 
+@dataclass(frozen=True)
+class FilePlace:
+    """A column of a file, or a member of a struct in it."""
+
+    names: tuple[str, ...]  # the column's and then the members', as the file spells them
+    leaf: int  # its first, among the file's
+    stored: pa.DataType
+    kind: ColumnType | str  # or the reason why it cannot be scanned
+
+
 class _Unreadable(Exception):
     """A column cannot be scanned. The message is the reason, if there is more to say than the column's type."""
 
@@ -75,7 +85,7 @@ class FileSchema:
         self._noted = _spark_fields(file)
         self.first_leaves = [0]  # for each column, where its leaves begin among the file's
         for field in self.fields:
-            self.first_leaves.append(self.first_leaves[-1] + _leaf_count(field.type))
+            self.first_leaves.append(self.first_leaves[-1] + leaf_count(field.type))
 
     def metadata(self, name: str) -> dict[str, Json]:
         """The metadata that Spark noted for a column."""
@@ -86,20 +96,31 @@ class FileSchema:
         noted = [(field.metadata or {}).get(b"PARQUET:field_id") for field in self.fields]
         return [None if number is None else int(number) for number in noted]
 
-    def leaves(self, column: int) -> list[pq.ColumnSchema]:
-        start, stop = self.first_leaves[column : column + 2]
-        return [self._file.schema.column(leaf) for leaf in range(start, stop)]
-
-    def column_type(self, column: int) -> ColumnType | str:
-        """A column's type, or the reason why it cannot be scanned."""
+    def places(self, column: int) -> Iterator[FilePlace]:
+        """A column, and then the members of its structs at any depth."""
         field = self.fields[column]
-        noted = self._noted.get(field.name, {})
+        return self._places((field.name,), self.first_leaves[column], field.type, self._noted.get(field.name, {}))
+
+    def _places(self, names: tuple[str, ...], leaf: int, stored: pa.DataType, noted: Json) -> Iterator[FilePlace]:
+        yield FilePlace(names, leaf, storage_type(stored), self._type_or_refusal(leaf, stored, noted))
+        if not pa.types.is_struct(stored):
+            return
+        try:
+            noted_members = self._noted_members(stored, noted.get("type"))
+        except _Unreadable:
+            return
+        for member in stored:
+            yield from self._places((*names, member.name), leaf, member.type, noted_members.get(member.name, {}))
+            leaf += leaf_count(member.type)
+
+    def _type_or_refusal(self, leaf: int, stored: pa.DataType, noted: Json) -> ColumnType | str:
+        leaves = map(self._file.schema.column, range(leaf, leaf + leaf_count(stored)))
         try:
             if noted and "__COLLATIONS" in json.dumps(noted):
                 raise _Unreadable
-            return self._type(field.type, noted.get("type"), iter(self.leaves(column)))
+            return self._type(stored, noted.get("type"), leaves)
         except _Unreadable as error:
-            return str(error) or f"scan_parquet does not read its type ({field.type})"
+            return str(error) or f"scan_parquet does not read its type ({stored})"
 
     def _type(self, stored: pa.DataType, noted: Json, leaves: Iterator[pq.ColumnSchema]) -> ColumnType:
         """Arrow's type gives the nesting alone: it also follows Arrow's own note in the file, which Spark ignores."""
@@ -107,22 +128,30 @@ class FileSchema:
         if not pa.types.is_nested(stored):
             found = self._leaf_type(next(leaves))
             return found if noted is None else _as_noted(found, noted, is_void=pa.types.is_null(stored))
-        is_struct = pa.types.is_struct(stored)
-        noted = {} if noted is None else noted
-        if pa.types.is_map(stored) or not isinstance(noted, dict) or noted.get("type") == "udt":
+        if pa.types.is_struct(stored):
+            notes = self._noted_members(stored, noted)
+            kinds = [
+                self._member_type(member.type, notes.get(member.name, {}).get("type"), leaves) for member in stored
+            ]
+            return ColumnType(pa.struct([(member.name, kind) for member, kind in zip(stored, kinds, strict=True)]))
+        if pa.types.is_map(stored):
             raise _Unreadable
-        if not is_struct:
-            return ColumnType(pa.list_(self._member_type(stored.value_type, noted.get("elementType"), leaves)))
+        return ColumnType(
+            pa.list_(self._member_type(stored.value_type, _nested_note(noted).get("elementType"), leaves))
+        )
+
+    def _noted_members(self, stored: pa.StructType, noted: Json) -> dict[str, Json]:
+        """What Spark noted of a struct's members, by name."""
+        noted = _nested_note(noted)
         names = [member.name for member in stored]
         if "metadata" in names and "(Variant" in str(self._file.schema):
             raise _Unreadable
         if self._settings.match_field_ids and FIELD_ID in json.dumps(noted):
             raise _Unreadable("spark.sql.parquet.fieldId.read.enabled is on, and its members have field ids")
-        noted_members = {member.get("name"): member.get("type") for member in noted.get("fields", [])}
-        if noted_members and list(noted_members) != names:
+        members = {member.get("name"): member for member in noted.get("fields", [])}
+        if members and list(members) != names:
             raise _Unreadable("its members are not those of the schema that Spark noted in the file")
-        kinds = [self._member_type(member.type, noted_members.get(member.name), leaves) for member in stored]
-        return ColumnType(pa.struct(list(zip(names, kinds, strict=True))))
+        return members
 
     def _member_type(self, stored: pa.DataType, noted: Json, leaves: Iterator[pq.ColumnSchema]) -> pa.DataType:
         found = self._type(stored, noted, leaves)
@@ -182,9 +211,17 @@ def _spark_fields(file: pq.ParquetFile) -> dict[str, Json]:
         return {}
 
 
+def _nested_note(noted: Json) -> dict[str, Json]:
+    if noted is None:
+        return {}
+    if not isinstance(noted, dict) or noted.get("type") == "udt":
+        raise _Unreadable
+    return noted
+
+
 def _as_noted(found: ColumnType, noted: Json, *, is_void: bool) -> ColumnType:
     """Spark believes its own note, even in a file that another program has rewritten since."""
-    wanted = _named_type(noted) if isinstance(noted, str) else None
+    wanted = named_type(noted) if isinstance(noted, str) else None
     if wanted is None:
         raise _Unreadable
     if pa.types.is_duration(wanted.arrow):
@@ -200,7 +237,8 @@ def _as_noted(found: ColumnType, noted: Json, *, is_void: bool) -> ColumnType:
     return wanted
 
 
-def _named_type(name: str) -> ColumnType | None:
+def named_type(name: str) -> ColumnType | None:
+    """A type without members, by its name in Spark's JSON."""
     if name in _BY_SPARK_NAME:
         return ColumnType(_BY_SPARK_NAME[name])
     decimal = re.fullmatch(r"decimal\((\d+),\s*(\d+)\)", name)
@@ -219,9 +257,9 @@ def storage_type(kind: pa.DataType) -> pa.DataType:
     return storage_type(kind.storage_type) if isinstance(kind, pa.BaseExtensionType) else kind
 
 
-def _leaf_count(kind: pa.DataType) -> int:
+def leaf_count(kind: pa.DataType) -> int:
     kind = storage_type(kind)
-    return sum(_leaf_count(kind.field(i).type) for i in range(kind.num_fields)) or 1
+    return sum(leaf_count(kind.field(i).type) for i in range(kind.num_fields)) or 1
 
 
 def _widens(source: pa.DataType, target: pa.DataType) -> bool:

@@ -1,4 +1,4 @@
-"""Seeded random tables, settings, paths and filters: `scan_parquet` gives Spark's keys, types and n, or refuses.
+"""Seeded random tables, settings, paths, filters and computed keys: a scan gives what Spark gives, or refuses.
 
 For other seeds than the usual few: `SCAN_SEEDS=100:300 pytest -s tests/readers/parquet/test_scan_differential.py`.
 """
@@ -8,6 +8,7 @@ import math
 import operator
 import os
 import random
+import re
 from collections import Counter
 from dataclasses import dataclass
 from decimal import Decimal
@@ -24,7 +25,7 @@ from sparksketch.plans.scan import select_columns
 from sparksketch.readers.parquet import filter_text
 
 SEEDS = range(*map(int, os.environ.get("SCAN_SEEDS", "0:10").split(":")))
-SQL_FILTERS, ARROW_FILTERS = 25, 15
+SQL_FILTERS, ARROW_FILTERS, EXPRESSIONS = 25, 15, 8
 HAS_TIME = hasattr(T, "TimeType")
 NAN, INF = math.nan, math.inf
 
@@ -252,6 +253,16 @@ def draw_arrow_filter(rng, rows):
     return draw_tree(rng, draw_test, operator.invert, join)
 
 
+def draw_expression(rng, types):
+    numbers = [name for name, kind in types.items() if re.match("tinyint|int$|bigint|float|double|decimal", kind)]
+    times = [name for name, kind in types.items() if kind.startswith(("date", "timestamp"))]
+    if times and rng.random() < 0.5:
+        forms = ["date({})", "hour({})", "date_trunc('day', {})", "date_trunc('month', {})", "timestamp({})"]
+        return rng.choice(forms).format(rng.choice(times))
+    forms = ["{} / 4", "double({}) * {}", "try_cast({} AS int)", "try_cast({} AS decimal(7,1))", "{} + 0.5"]
+    return rng.choice(forms).format(*rng.choices(numbers, k=2))
+
+
 def read_on_driver(scan, names):
     """Rows as the executors' code reads them, without the time that a job takes."""
     reader = select_columns(scan, names).reader
@@ -299,13 +310,23 @@ class Trial:
             ]
             assert [(field.name, field.dataType) for field in scan.schema] == sparks
             names = [name for name in scan.columns if self.unless_refused("columns", read_on_driver, scan, [name])]
-            self.check_keys(scan, [name for name in names if name != "id"])
+            computed, frame = self.with_computed_keys(scan, names)
+            keys = [name for name in names if name != "id"] + computed.schema.names[len(scan.schema) :]
+            self.check_keys(computed, frame, keys)
             self.check_sql_filters(names)
             self.check_arrow_filters(read_on_driver(scan, names))
 
-    def check_keys(self, scan, keys):
+    def with_computed_keys(self, scan, names):
+        types = {name: kind for name, kind in self.frame.dtypes if name in names}
+        rng = random.Random(repr(types))
+        texts = {f"e{number}": draw_expression(rng, types) for number in range(EXPRESSIONS)}
+        for name, text in texts.items():
+            scan = scan.withColumn(name, text)
+        return scan, self.frame.withColumns({name: F.expr(text) for name, text in texts.items()})
+
+    def check_keys(self, scan, frame, keys):
         ours = ss.describe(scan, "id", keys).select(*keys, "count", "min", "max")
-        sparks = self.frame.groupBy(*keys).agg(F.count("id"), F.min("id"), F.max("id"))
+        sparks = frame.groupBy(*keys).agg(F.count("id"), F.min("id"), F.max("id"))
         assert ours.dtypes[: len(keys)] == sparks.dtypes[: len(keys)]
         assert as_text(ours) == as_text(sparks)
 
