@@ -17,6 +17,7 @@ from benchmarks.harness import GROUPS, RANK, Bench, checker, key_for, sums_to, t
 from sparksketch import functions as SF
 
 KLL, APPROX = "`kll_sketch_agg_double`", "`percentile_approx`"
+ACCURACY = 75  # promises what the default KLL sketch does, 1.33%
 FROM_SCAN, FROM_FRAME = "`build` from `scan_parquet`", "`build` from a DataFrame"
 FLOOR = "an empty `mapInArrow`"
 HEADER = ["1 group", *(f"{groups:,}" for groups in GROUPS[1:])]
@@ -38,7 +39,7 @@ def contenders(
 
     return {
         KLL: lambda: sparks(f"kll_sketch_get_quantile_double(kll_sketch_agg_double({{}}), {RANK}d)"),
-        APPROX: lambda: sparks(f"percentile_approx({{}}, {RANK})"),
+        APPROX: lambda: sparks(f"percentile_approx({{}}, {RANK}, {ACCURACY})"),
         FROM_SCAN: lambda: ours(ss.scan_parquet(spark, path)),
         FROM_FRAME: lambda: ours(spark.read.parquet(path)),
         "`quantiles` from `scan_parquet`": lambda: ss.quantiles(ss.scan_parquet(spark, path), "v", RANK, by, using),

@@ -30,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
 def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     parser = _Parser(
         prog="sparksketch",
-        description="Quantiles of Parquet, CSV and JSON Lines files, from mergeable sketches.",
+        description="Quantiles of Parquet, Delta, Iceberg, CSV and JSON Lines, from mergeable sketches.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -67,7 +67,9 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
 def _add_data(parser: argparse.ArgumentParser) -> None:
     defaults = {"describe": "the sketch columns, or else the numeric ones", "merge": "every sketch column"}
     default = defaults.get(parser.get_default("command"))
-    parser.add_argument("paths", nargs="+", metavar="PATH", help="a file, folder, glob or URI; - is standard input")
+    parser.add_argument(
+        "paths", nargs="+", metavar="PATH", help="a file, folder, table, glob or URI; - is standard input"
+    )
     parser.add_argument(
         "-c",
         "--column",

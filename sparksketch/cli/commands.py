@@ -22,6 +22,7 @@ from sparksketch.cli.render import render
 from sparksketch.cli.text import refuse_text_flags, stage_text
 from sparksketch.errors import MissingDependencyError, SketchError
 from sparksketch.local.pool import watching
+from sparksketch.plans.arguments import memory_budget
 from sparksketch.readers.files import FoundFiles
 from sparksketch.readers.text.stage import Staged
 
@@ -56,6 +57,7 @@ class _Command:
 
     def run_on_files(self) -> str:
         options = self.options
+        memory_budget(options.memory)
         using = None
         if options.kind or options.k is not None:
             using = ss.of_kind(options.kind or "kll", options.k)
@@ -80,7 +82,7 @@ class _Command:
         return ""
 
     def _stage_if_text(self, found: FoundFiles) -> Staged | None:
-        if found.format == "parquet":
+        if found.format in ("parquet", "delta", "iceberg"):
             refuse_text_flags(self.options)
             return None
         if self.options.command == "merge":

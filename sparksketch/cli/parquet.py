@@ -1,4 +1,4 @@
-"""The columns that a command asks for, out of Parquet files."""
+"""The columns that a command asks for, out of Parquet files or a Delta or Iceberg table."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import sparksketch as ss
 from sparksketch.cli import parquet_picking
-from sparksketch.cli.queries import Query
+from sparksketch.cli.queries import Query, check_cast
 from sparksketch.errors import SketchError
 from sparksketch.items.types import MAX_DIGITS
-from sparksketch.plans.fields import SUFFIX
+from sparksketch.plans.fields import SUFFIX, backticked
 from sparksketch.readers import names
 from sparksketch.readers.files import FoundFiles
 from sparksketch.readers.text import limits
@@ -28,7 +28,7 @@ class NeedsSpark(SketchError):
 
 def on_parquet(spark: SparkSession | None, inputs: FoundFiles, options: Namespace) -> Query:
     """From a scan where that can read the columns as they are wanted, and otherwise from Spark's own reader."""
-    scan = ss.scan_parquet(spark, inputs.paths)
+    scan = _scan(spark, inputs)
     where = options.paths[0]
     limits.check_width(where, len(scan.columns))
     spellings = _Spellings(scan.columns, where)
@@ -82,6 +82,14 @@ class _Spellings:
         return bool(names.matches(name, self.available))
 
 
+def _scan(spark: SparkSession | None, inputs: FoundFiles) -> ss.ParquetScan:
+    if inputs.format == "delta":
+        return ss.scan_delta(spark, inputs.paths[0])
+    if inputs.format == "iceberg":
+        return ss.scan_iceberg(spark, inputs.paths[0])
+    return ss.scan_parquet(spark, inputs.paths)
+
+
 def _refuse_wide_decimals(scan: ss.ParquetScan, columns: set[str]) -> None:
     for field in source_of(scan).fields:
         if field.name in columns and field.is_wide_decimal:
@@ -94,13 +102,10 @@ def _refuse_wide_decimals(scan: ss.ParquetScan, columns: set[str]) -> None:
 def _computed(scan: ss.ParquetScan, used: Sequence[str], casts: Mapping[str, str]) -> ss.ParquetScan:
     """With each field of a struct as a column of its own, and with the casts."""
     for name in used:
-        path = [name] if name in scan.columns else name.split(".")
-        expression = ".".join("`" + step.replace("`", "``") + "`" for step in path)
-        (field,) = source_of(scan).find([name]) if name in scan.columns else [None]
-        if casts.get(name) == "double" and field is not None and not field.is_numeric:
-            raise SketchError(f"column {name!r} is {field.type_name}, so it cannot be read as double")
+        if name not in scan.columns:
+            scan = scan.withColumn(name, ".".join(map(backticked, name.split("."))))
+        (field,) = source_of(scan).find([name])
         if name in casts:
-            scan = scan.withColumn(name, f"cast({expression} AS {casts[name]})")
-        elif field is None:
-            scan = scan.withColumn(name, expression)
+            check_cast(field, casts[name])
+            scan = scan.withColumn(name, f"cast({backticked(name)} AS {casts[name]})")
     return scan

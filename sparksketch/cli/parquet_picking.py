@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 import sparksketch as ss
 from sparksketch.cli.console import note_left_out
@@ -17,7 +17,7 @@ from sparksketch.readers.text import limits, numbers
 from sparksketch.readers.text.chunks import matching
 from sparksketch.verbs.sources import source_of
 
-_SAMPLE = 1000  # rows of the first file, which tell whether text holds numbers
+_SAMPLE = 1000  # first rows, which tell whether text holds numbers
 
 
 def sketch_columns(scan: ss.ParquetScan, taken: Collection[str | None]) -> list[str]:
@@ -31,8 +31,7 @@ def to_describe(scan: ss.ParquetScan, inputs: FoundFiles, taken: Collection[str 
     numeric = [field.name for field in source_of(scan).fields if field.is_numeric and field.name not in taken]
     picked = sketch_columns(scan, taken) or numeric
     reasons = dict.fromkeys(numeric, "sketch columns come first; name it with --column or --by")
-    with opened(inputs.system, inputs.files[0].path) as first:
-        reasons = _reasons_by_type(first.schema_arrow) | _reasons_by_text(first) | reasons
+    reasons = _reasons_by_schema(scan, inputs) | _reasons_by_text(scan) | reasons
     in_use = {*picked, *taken}
     notes = [f"column {name!r} is left out: {why}" for name, why in reasons.items() if name not in in_use]
     if not picked:
@@ -40,6 +39,13 @@ def to_describe(scan: ss.ParquetScan, inputs: FoundFiles, taken: Collection[str 
     for note in notes:
         note_left_out(note)
     return picked
+
+
+def _reasons_by_schema(scan: ss.ParquetScan, inputs: FoundFiles) -> dict[str, str]:
+    if not inputs.files:
+        return _reasons_by_type(scan.reader.columns.arrow_schema) | dict(source_of(scan).unreadable_numbers)
+    with opened(inputs.system, inputs.files[0].path) as first:
+        return _reasons_by_type(first.schema_arrow)
 
 
 def _reasons_by_type(schema: pa.Schema, prefix: str = "") -> dict[str, str]:
@@ -60,14 +66,18 @@ def _reasons_by_type(schema: pa.Schema, prefix: str = "") -> dict[str, str]:
     return reasons
 
 
-def _reasons_by_text(file: pq.ParquetFile) -> dict[str, str]:
-    texts = [field.name for field in file.schema_arrow if "string" in str(field.type) and not field.type.num_fields]
-    sample = next(file.iter_batches(_SAMPLE, columns=texts), None) if texts else None
+def _reasons_by_text(scan: ss.ParquetScan) -> dict[str, str]:
+    reader = replace(scan.reader, tasks=1)
+    in_folders = reader.partition.column_names
+    texts = [
+        field.name for field in source_of(scan).fields if field.type_name == "string" and field.name not in in_folders
+    ]
+    sample = next(reader.only(texts).read(0), None) if texts else None
     if not sample:
         return {}
     reasons = {}
-    for name, column in zip(sample.schema.names, sample.columns, strict=True):
-        values = column.cast(pa.string()).drop_null()
+    for name, column in zip(texts, sample[:_SAMPLE].columns, strict=True):
+        values = column.drop_null()
         filled = matching(values, ".").sum()
         numberlike = matching(values, numbers.NUMBERLIKE).sum()
         if 2 * numberlike >= filled > 0:

@@ -109,6 +109,11 @@ class Query:
         return table.take(pc.sort_indices(by, [(name, "ascending") for name in by.column_names]))
 
 
+def check_cast(field: Field, kind: str) -> None:
+    if kind == "double" and not field.is_numeric:
+        raise SketchError(f"column {field.name!r} is {field.type_name}, so it cannot be read as double")
+
+
 def _answer_type(field: Field) -> object:
     if field.is_binary:
         return "sketch", field.note or field.name

@@ -11,11 +11,13 @@ from pyspark.sql import types as T
 
 import sparksketch as ss
 from sparksketch.cli import spark_paths
+from sparksketch.cli.queries import check_cast
 from sparksketch.errors import SketchError
 from sparksketch.readers.files import FoundFiles
 from sparksketch.readers.parquet.reader import opened
 from sparksketch.spark import compat
 from sparksketch.spark.columns import quoted
+from sparksketch.spark.types import field_of
 
 _NANOS_AS_LONG = "spark.sql.legacy.parquet.nanosAsLong"
 
@@ -51,6 +53,7 @@ def _with_refused_columns(spark: SparkSession, inputs: FoundFiles, refused: set[
 
 
 def _cast(field: T.StructField, kind: str | None) -> Column:
-    if kind == "double" and not isinstance(field.dataType, T.NumericType):
-        raise SketchError(f"column {field.name!r} is {field.dataType.simpleString()}, so it cannot be read as double")
-    return quoted(field.name) if kind is None else quoted(field.name).cast(kind).alias(field.name)
+    if kind is None:
+        return quoted(field.name)
+    check_cast(field_of(field), kind)
+    return quoted(field.name).cast(kind).alias(field.name)

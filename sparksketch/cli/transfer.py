@@ -16,7 +16,7 @@ from pyspark.sql.pandas.types import to_arrow_schema
 from sparksketch.spark import compat
 from sparksketch.spark.columns import by_position, quoted
 from sparksketch.spark.packing import pack_table, unpack_table
-from sparksketch.spark.types import spark_type
+from sparksketch.spark.types import months_in, spark_type
 
 _GROUPS_A_TASK = 8
 _PRINTABLE = (T.NumericType, T.StringType, T.BooleanType, T.DateType, T.TimestampType, T.TimestampNTZType)
@@ -52,6 +52,8 @@ def fetch_printable(frame: DataFrame) -> pa.Table:
 
 def stream(frame: DataFrame) -> Iterator[pa.Table]:
     """A result piece by piece, starting with an empty one. The shuffle lets all of it be computed in parallel."""
+    intervals = [field.name for field in frame.schema if isinstance(field.dataType, T.YearMonthIntervalType)]
+    frame = frame.withColumns({name: months_in(quoted(name)) for name in intervals})  # as Parquet stores them
     schema = _schema(frame)
     yield schema.empty_table()
     # By the task's number: a rerun task may cut other batches, which must not change where its rows go.

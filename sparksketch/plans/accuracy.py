@@ -22,6 +22,7 @@ _FINEST_IN_ONE_PASS = 1e-5  # finer outlines would be too large, so such quantil
 _FINEST_FOR_ROWS = 1e-6
 _BUCKET_ERROR = 0.09  # of a bucket's width, at either edge
 _EDGES_CHECKED = 1000
+_FOR_TAILS = {"maximum": "ReqSketch (kind req)", "minimum": "ReqSketch with high_ranks=False (kind req_low)"}
 
 
 @dataclass(frozen=True)
@@ -69,13 +70,13 @@ def too_coarse_for_ranks(spec: Spec, ranks: Sequence[float], *, is_stored: bool)
     if not blurred.any():
         return None
     lost = asked[blurred]
-    is_high = lost[-1] > 0.5
-    better = "ReqSketch(k=50), the kind req" if is_high else "ReqSketch(k=50, high_ranks=False), the kind req_low"
-    names = ", ".join(rank_name(rank) for rank in lost)
-    return (
-        f"{_title(spec)} may be off by {errors[blurred].max():.2%} of the rank, so it cannot tell {names} from the "
-        f"{'maximum' if is_high else 'minimum'}. {_remedy(better, is_stored)}"
+    ends = [end for end, is_lost in (("maximum", lost.max() > 0.5), ("minimum", lost.min() <= 0.5)) if is_lost]
+    better = " and ".join(_FOR_TAILS[end] for end in ends)
+    names = ", ".join(map(rank_name, lost))
+    problem = (
+        f"may be off by {errors[blurred].max():.2%} of the rank, so it cannot tell {names} from the {' or '.join(ends)}"
     )
+    return f"{_title(spec)} {problem}. {_remedy(better, is_stored)}"
 
 
 def too_coarse_for_buckets(spec: Spec, buckets: int, *, is_stored: bool) -> str | None:
@@ -98,5 +99,5 @@ def _title(spec: Spec) -> str:
 
 def _remedy(better: str, is_stored: bool) -> str:
     return (
-        f"Build the sketches as {better}" if is_stored else f"Leave the choice of sketch to the verb, or use {better}"
+        f"Build the sketches with {better}" if is_stored else f"Leave the choice of sketch to the verb, or use {better}"
     )

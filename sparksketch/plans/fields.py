@@ -56,6 +56,10 @@ class Field:
         return UNTYPED if self.type_name == "void" else item_type(self.type_name)
 
 
+def backticked(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
 def unreadable_numbers(refused: Mapping[str, str]) -> dict[str, str]:
     """The numeric ones among the columns that a scan refuses, each with the reason."""
     return {name: why for name, why in refused.items() if _NUMBER_TYPE.search(why)}

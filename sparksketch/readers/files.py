@@ -12,9 +12,9 @@ from typing import Literal, TypeAlias
 from pyarrow import fs
 
 from sparksketch.errors import SketchError
-from sparksketch.readers import listing, locations
+from sparksketch.readers import listing, locations, marks
 
-FileFormat: TypeAlias = Literal["parquet", "csv", "jsonl"]
+FileFormat: TypeAlias = Literal["parquet", "csv", "jsonl", "delta", "iceberg"]
 _FORMATS: dict[str, FileFormat] = {
     "parquet": "parquet",
     "csv": "csv",
@@ -30,7 +30,7 @@ class FoundFiles:
     paths: list[str]  # as the scan takes them
     located: dict[str, str]  # each path or URI that was given, as a path of the file system
     system: fs.FileSystem
-    files: list[listing.File]
+    files: list[listing.File]  # none for a Delta or Iceberg table, whose log tells them
     folders: list[str]  # that are read whole
     aliases: Mapping[str, str]  # what messages call some paths, such as a copy of piped input
     format: FileFormat | None  # None for text whose files each tell by their content
@@ -49,6 +49,10 @@ def find_files(
     """List files, folders, globs or URIs. With no `form`, the files' names and first bytes tell it."""
     aliases = aliases or {}
     system, located = locations.locate(paths, None)
+    as_located = dict(zip(paths, located, strict=True))
+    if len(paths) == 1 and form in (None, "parquet") and (table := marks.table_format(system, located[0])):
+        folder = re.sub(r"/metadata/[^/]+\.metadata\.json(\.gz)?$", "", located[0])
+        return FoundFiles(list(paths), as_located, system, [], [folder], aliases, table)
     files, folders = [], set()
     for path in located:
         info = system.get_file_info(path)
@@ -65,7 +69,7 @@ def find_files(
     _refuse_repeats(files, local=isinstance(system, fs.LocalFileSystem))
     return FoundFiles(
         paths=list(paths),
-        located=dict(zip(paths, located, strict=True)),
+        located=as_located,
         system=system,
         files=files,
         folders=sorted(folders),

@@ -11,17 +11,13 @@ from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError
 from sparksketch.plans.engine import ColumnLike
-from sparksketch.plans.fields import Field, Names
+from sparksketch.plans.fields import Field, Names, backticked
 from sparksketch.spark import compat
 from sparksketch.spark.types import months_in, pack_key
 
 
 def names_of(spark: SparkSession, columns: Sequence[str]) -> Names:
     return Names(columns, case_sensitive=compat.is_enabled(spark, "spark.sql.caseSensitive", False))
-
-
-def backticked(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"
 
 
 def quoted(name: str) -> Column:

@@ -177,7 +177,7 @@ def test_small_groups_travel_as_bare_items_and_are_sketched_once(kind):
     sizes = [(0, 1, 128, 128, 3000, 129), (0, 1, 128, 129, 2, 129), (0, 1, 128, 5, 2, 129)]
     data = [grouped_data(seed, its_sizes)[:2] for seed, its_sizes in enumerate(sizes)]
     sent, found = through_bare(make(kind), "double", map(batch_of, data))
-    assert [len(row) for row in sent["c1"].to_pylist()[:9]] == [2] * 3 + [2 + 8] * 3 + [2 + 8 * 128] * 3
+    assert [len(row) for row in sent["c1"].to_pylist()[:9]] == [4] * 3 + [4 + 8] * 3 + [4 + 8 * 128] * 3
     for k in range(6):
         parts = [values[key == k] for key, values in data]
         small = np.concatenate([[], *(part for part in parts if len(part) <= 128)])
