@@ -18,6 +18,7 @@ from benchmarks import (
     one_core,
     small_calls,
     stored,
+    streams,
     variations,
 )
 from benchmarks.harness import Bench
@@ -40,6 +41,7 @@ SECTIONS = {
     "in-process": in_process.run,
     "in-process-memory": in_process.memory,
     "command-line": in_process.command_line,
+    "streams": streams.run,
     "variations": variations.run,
     "wide": variations.hundred_columns,
     "ranks": variations.ranks,

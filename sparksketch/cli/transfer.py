@@ -13,9 +13,9 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 
+from sparksketch.grouped.packed import pack_table, unpack_table
 from sparksketch.spark import compat
 from sparksketch.spark.columns import by_position, quoted
-from sparksketch.spark.packing import pack_table, unpack_table
 from sparksketch.spark.types import months_in, spark_type
 
 _GROUPS_A_TASK = 8

@@ -13,12 +13,13 @@ from sparksketch.families import storage
 from sparksketch.families.spec import Spec
 from sparksketch.families.tallied import TALLIES, Tally, fingerprints
 from sparksketch.formats import wire
+from sparksketch.grouped.batches import gathered
 from sparksketch.grouped.build import Builder
 from sparksketch.grouped.column import SLAB_BYTES, batch_of
 from sparksketch.grouped.keys import places_among
 from sparksketch.grouped.stages import BuildStage, MapStage
 from sparksketch.grouped.worker import prepare_worker
-from sparksketch.items.values import as_arrow, clean
+from sparksketch.items.values import clean
 from sparksketch.items.weights import clean_weights, drop_uncounted, in_units
 from sparksketch.kernels.arrays import Array
 from sparksketch.kernels.ragged import Ragged
@@ -176,18 +177,7 @@ class _Sieve:
 def looked_up(batches: Iterable[pa.RecordBatch], known: Sequence[pa.Array]) -> Iterator[tuple[pa.RecordBatch, Array]]:
     """Chunks of the rows, with the place of each row's key among the known ones."""
     # Each lookup goes through the known keys too, so a chunk has to be longer than they are.
-    for chunk in _chunks(batches, max(_CACHED_ROWS, 2 * len(known[0]) if known else 0)):
+    rows = max(_CACHED_ROWS, 2 * len(known[0]) if known else 0)
+    pieces = (batch.slice(start, rows) for batch in batches for start in range(0, batch.num_rows, rows))
+    for chunk in gathered(pieces, _MOST_CHUNK_BYTES, rows):
         yield chunk, places_among(known, chunk.columns[: len(known)], chunk.num_rows)
-
-
-def _chunks(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
-    waiting: list[pa.RecordBatch] = []
-    count = size = 0
-    for piece in (batch.slice(start, rows) for batch in batches for start in range(0, batch.num_rows, rows)):
-        waiting.append(piece)
-        count, size = count + piece.num_rows, size + piece.nbytes
-        if count >= rows or size >= _MOST_CHUNK_BYTES:
-            yield batch_of(list(map(as_arrow, pa.Table.from_batches(waiting).columns)))
-            waiting, count, size = [], 0, 0
-    if waiting:
-        yield batch_of(list(map(as_arrow, pa.Table.from_batches(waiting).columns)))

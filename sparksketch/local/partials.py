@@ -12,12 +12,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparksketch.grouped.batches import by_key
 from sparksketch.grouped.column import batch_of
 from sparksketch.grouped.finishes import Finish
 from sparksketch.grouped.keys import places_among
 from sparksketch.items.values import as_arrow
 from sparksketch.local.frames import Foreign, Frame
-from sparksketch.local.reducing import LocalRun, by_key
+from sparksketch.local.reducing import LocalRun
 from sparksketch.local.types import SPARK_TYPE, common_type, restored, spark_name
 from sparksketch.plans.aggregation import Aggregation
 from sparksketch.plans.engine import Key, PairTest, Partials

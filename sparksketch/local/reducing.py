@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,14 +12,14 @@ import numpy as np
 import pyarrow as pa
 
 from sparksketch.errors import SketchError
+from sparksketch.grouped.batches import by_key, joined
 from sparksketch.grouped.column import batch_of
 from sparksketch.grouped.conversion import Conversion
-from sparksketch.grouped.keys import group
-from sparksketch.kernels.arrays import Array, slabs
+from sparksketch.kernels.arrays import slabs
 from sparksketch.local.feeds import Feed
 from sparksketch.local.pool import TaskPool
 from sparksketch.local.reading import FeedReader, Picked
-from sparksketch.local.shuffle import Outbox, in_slabs, joined
+from sparksketch.local.shuffle import Outbox
 from sparksketch.plans.aggregation import Aggregation
 from sparksketch.plans.scanning import ScanTasks
 
@@ -89,12 +89,3 @@ class LocalRun:
                 )
         rows, waiting = joined(waiting), []
         return list(pool.until_stopped(reducer(plan, rows)))
-
-
-def by_key(rows: pa.RecordBatch, keys: int, order: Array | None = None) -> Iterator[pa.RecordBatch]:
-    """With equal keys together, and within a key in `order`."""
-    columns = rows.columns[:keys]
-    grouped, _ = group(columns if order is None else [key.take(order) for key in columns], rows.num_rows)
-    if grouped is not None:
-        order = grouped if order is None else order[grouped]
-    return in_slabs(rows, order)

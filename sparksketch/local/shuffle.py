@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from itertools import pairwise
 
@@ -12,10 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from sparksketch.errors import SketchError
+from sparksketch.grouped.batches import gathered
 from sparksketch.grouped.buffer import row_costs
-from sparksketch.grouped.column import SLAB_BYTES, batch_of
 from sparksketch.grouped.keys import hashes, stable_order
-from sparksketch.items.values import as_arrow
 from sparksketch.kernels import coins
 from sparksketch.kernels.arrays import Array, offsets_of
 
@@ -34,16 +33,8 @@ class Outbox:
         self._file: SpillFile | None = None
 
     def fill(self, batches: Iterable[pa.RecordBatch], run_bytes: int) -> Outbox:
-        waiting: list[pa.RecordBatch] = []
-        size = 0
-        for batch in batches:
-            waiting.append(batch)
-            size += batch.nbytes
-            if size >= run_bytes:
-                self._add_run(joined(waiting))
-                waiting, size = [], 0
-        if waiting:
-            self._add_run(joined(waiting))
+        for run in gathered(batches, run_bytes):
+            self._add_run(run)
         return self
 
     def _add_run(self, run: pa.RecordBatch) -> None:
@@ -103,14 +94,3 @@ class SpillFile:
             data = self._file.read(stop - start)
         for message in pa.ipc.MessageReader.open_stream(pa.py_buffer(data)):
             yield pa.ipc.read_record_batch(message, self._schema)
-
-
-def joined(batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
-    return batch_of(list(map(as_arrow, pa.Table.from_batches(batches).columns)))
-
-
-def in_slabs(rows: pa.RecordBatch, order: Array | None) -> Iterator[pa.RecordBatch]:
-    """The rows in an order, copied a slab at a time."""
-    step = max(2 * SLAB_BYTES * rows.num_rows // max(rows.nbytes, 1), 1)
-    for start in range(0, rows.num_rows, step):
-        yield rows.slice(start, step) if order is None else rows.take(order[start : start + step])

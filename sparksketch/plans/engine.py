@@ -8,6 +8,7 @@ from typing import ClassVar, Generic, Protocol, TypeAlias, TypeVar
 
 import pyarrow as pa
 
+from sparksketch.errors import SketchError
 from sparksketch.grouped.finishes import Finish
 from sparksketch.grouped.scoring import Scorer
 from sparksketch.items.types import ItemType
@@ -33,6 +34,7 @@ class Source(ABC, Generic[R]):
     """A verb's input."""
 
     runs_on_spark: ClassVar[bool]
+    is_stream = False  # whether its rows never end
     names: Names
     unreadable_numbers: Mapping[str, str]  # numeric columns that cannot be read, each with the reason
 
@@ -73,6 +75,10 @@ class Selection(ABC, Generic[R]):
 
     @abstractmethod
     def partials(self, plan: Aggregation) -> Partials[R]: ...
+
+    def streamed(self, plan: Aggregation, outputs: Sequence[Output], output_mode: str | None) -> R:
+        """For a source that is a stream, a stream of the keys and their merged sketches."""
+        raise SketchError("output_mode is for a streaming DataFrame")
 
 
 class Partials(ABC, Generic[R]):

@@ -1,4 +1,4 @@
-"""Arrow tables as single binary values, which pass to and from the driver exactly on every release of Spark."""
+"""Rows on their way to and from the driver, as packed Arrow tables."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
-from sparksketch.errors import SketchError
 from sparksketch.grouped.column import batch_of
+from sparksketch.grouped.packed import pack_table, unpack_table
 
 
 @dataclass
@@ -46,16 +46,3 @@ def local_frame(spark: SparkSession, rows: Sequence[pa.RecordBatch], schema: T.S
         return (batch for _ in batches for table in packed for batch in unpack_table(table).to_batches())
 
     return spark.range(0, 1, 1, 1).mapInArrow(emit, schema)
-
-
-def pack_table(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    if sink.tell() >= 2**31:
-        raise SketchError("the sketches are over 2 GiB, too many to bring to the driver at once")
-    return sink.getvalue().to_pybytes()
-
-
-def unpack_table(data: bytes) -> pa.Table:
-    return pa.ipc.open_stream(data).read_all()

@@ -21,7 +21,8 @@ from sparksketch.spark import compat
 from sparksketch.spark.collecting import collect_keyed
 from sparksketch.spark.columns import by_position, cast_keys, common_key_types, position_names, positions
 from sparksketch.spark.packing import fetch_table, local_frame
-from sparksketch.spark.types import restored, schema_of, spark_type, travels_as_is, unpack_key
+from sparksketch.spark.results import named, result_schema
+from sparksketch.spark.types import schema_of, spark_type
 
 _BRANCHES = 64  # of a two-stage merge
 
@@ -100,10 +101,7 @@ class SparkPartials(Partials[DataFrame]):
         """Of keys followed by `outputs`, or by sketches."""
         if outputs is None:
             return schema_of([*key_types, *[T.BinaryType()] * len(self.plan.names)])
-        schema = schema_of([*key_types, *(spark_type(output.type.arrow) for output in outputs)])
-        for field, output in zip(schema.fields[len(key_types) :], outputs, strict=True):
-            field.metadata = dict(output.notes)
-        return schema
+        return result_schema(key_types, outputs)
 
     def _reduced(self, finish: Finish, outputs: Sequence[Output] | None) -> DataFrame:
         frame = self._merged_in_branches() if self.tree else self.frame
@@ -148,17 +146,7 @@ class SparkPartials(Partials[DataFrame]):
         return hashed.sortWithinPartitions(*leading, "content").drop("content")
 
     def _named(self, frame: DataFrame, outputs: Sequence[Output]) -> DataFrame:
-        """Give the keys and the outputs their own names and types."""
-        names = [*(field.name for field in self.key_fields), *(output.name for output in outputs)]
-        self.names.check_distinct(names)
-        changed = {}
-        for i, field in enumerate(self.key_fields):
-            if not travels_as_is(field.dataType):
-                changed[f"c{i}"] = unpack_key(F.col(f"c{i}"), field.dataType)
-        for i, output in enumerate(outputs, len(self.key_fields)):
-            if output.type.casts:
-                changed[f"c{i}"] = restored(F.col(f"c{i}"), output.type)
-        return (frame.withColumns(changed) if changed else frame).toDF(*names)
+        return named(frame, self.names, self.key_fields, outputs)
 
 
 def _reach(position: Column, window: RollingWindow) -> Column:

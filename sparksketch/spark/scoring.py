@@ -17,13 +17,14 @@ from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError, error_context
 from sparksketch.grouped.column import SketchColumn, batch_of
+from sparksketch.grouped.packed import unpack_table
 from sparksketch.grouped.scoring import Scorer
 from sparksketch.items.types import ItemType
 from sparksketch.items.values import as_arrow
 from sparksketch.plans.engine import Key, Partials, RowsToScore, Source
 from sparksketch.spark import compat, lookup
 from sparksketch.spark.columns import by_position, cast_keys, common_key_types, positions
-from sparksketch.spark.packing import PackPartition, local_frame, unpack_table
+from sparksketch.spark.packing import PackPartition, local_frame
 from sparksketch.spark.partials import SparkPartials
 from sparksketch.spark.rows import Rows
 from sparksketch.spark.types import field_of, schema_of, spark_type

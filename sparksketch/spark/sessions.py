@@ -18,6 +18,8 @@ def join_sessions(frame: DataFrame, names: Sequence[str], keys: Sequence[T.Struc
     marked = [name for name, key in zip(names, keys, strict=True) if key.metadata.get(_MARK)]
     if not marked:
         return frame
+    if frame.isStreaming:
+        raise SketchError("a stream cannot be grouped by a session window here: use window")
     if len(marked) > 1:
         raise SketchError("only one key can be a session window")
     (name,) = marked

@@ -22,14 +22,15 @@ from sparksketch.items.types import ItemType
 from sparksketch.items.values import as_months
 from sparksketch.plans.aggregation import Aggregation, Inputs
 from sparksketch.plans.engine import ColumnLike, RowsToScore, Selection, Source
-from sparksketch.plans.fields import Field, Names, ResultType, time_digits, unreadable_numbers
+from sparksketch.plans.fields import Field, Names, Output, ResultType, time_digits, unreadable_numbers
 from sparksketch.plans.scan import ParquetScan, select_columns
 from sparksketch.plans.scanning import ScanTasks, first_typed
-from sparksketch.spark import compat
+from sparksketch.spark import compat, streams
 from sparksketch.spark.columns import by_position, names_of, position_names, renamed, resolve, resolve_to_send
 from sparksketch.spark.estimates import estimate_partitions
 from sparksketch.spark.packing import local_frame
 from sparksketch.spark.partials import SparkPartials
+from sparksketch.spark.results import named, result_schema
 from sparksketch.spark.rows import Rows
 from sparksketch.spark.scan import map_tasks
 from sparksketch.spark.scoring import FrameToScore
@@ -67,7 +68,7 @@ class SparkSource(Source[DataFrame]):
 class FrameSource(SparkSource):
     def __init__(self, frame: DataFrame) -> None:
         super().__init__(frame)
-        self._frame = frame
+        self._frame, self.is_stream = frame, frame.isStreaming
 
     def find(self, columns: Sequence[ColumnLike]) -> list[Field]:
         return [field_of(resolve(self._frame, self.names, column)[1]) for column in columns]
@@ -75,8 +76,6 @@ class FrameSource(SparkSource):
     def select(
         self, keys: Sequence[ColumnLike], values: Sequence[ColumnLike], weight: ColumnLike | None
     ) -> Selection[DataFrame]:
-        if self._frame.isStreaming:
-            raise SketchError("a streaming DataFrame cannot be sketched whole: call this in foreachBatch")
         others, count = [*values, *([] if weight is None else [weight])], len(keys)
         columns, fields = resolve_to_send(self._frame, self.names, keys, others)
         frame = join_sessions(by_position(self._frame.select(*columns)), position_names(0, count), fields[:count])
@@ -174,6 +173,14 @@ class SparkSelection(Selection[DataFrame]):
             tree=self._partitions > many if plan.tree is None else plan.tree,
             reducers=self._reducers,
         )
+
+    def streamed(self, plan: Aggregation, outputs: Sequence[Output], output_mode: str | None) -> DataFrame:
+        if isinstance(self.data, ParquetScan) or not self.data.isStreaming:
+            return super().streamed(plan, outputs, output_mode)
+        to_partials = partial(convert_first, self.conversions, plan.map_stage())
+        schema = result_schema(self.key_types, outputs)
+        frame = streams.streamed(self.data, to_partials, plan, self.key_fields, schema, output_mode)
+        return named(frame, self.names, self.key_fields, outputs)
 
     def _mapped(self, stage: MapStage, key_types: Sequence[T.DataType]) -> DataFrame:
         """The keys and sketches that `stage` makes of each partition's rows."""

@@ -62,11 +62,17 @@ def build(
     *,
     memory: int | str | None = None,
     tree: bool | None = None,
+    output_mode: str | None = None,
 ) -> Table:
-    """The keys and a `<column>_sketch` for each column, in one pass. Only sketches are shuffled."""
-    selection = select(source_of(data), by, columns, weight)
+    """The keys and a `<column>_sketch` for each column, in one pass. Only sketches are shuffled.
+
+    A streaming DataFrame gives a stream, which must be written in the same `output_mode`: "append", the default
+    where a key has a watermark, or "update".
+    """
+    source = source_of(data)
+    selection = select(source, by, columns, weight, takes_streams=True)
     plan = Aggregation.of_values(selection.inputs, spec_for(using), Tuning(memory, tree))
-    return _sketch_columns(selection, plan, SUFFIX)
+    return _sketch_columns(source, selection, plan, SUFFIX, output_mode)
 
 
 def merge(
@@ -76,10 +82,13 @@ def merge(
     *,
     memory: int | str | None = None,
     tree: bool | None = None,
+    output_mode: str | None = None,
 ) -> Table:
-    """Roll sketch columns up to the keys `by`. NULL sketches are skipped."""
-    selection = select(source_of(sketches), by, columns)
-    return _sketch_columns(selection, Aggregation.of_sketches(selection.inputs, Tuning(memory, tree)), "")
+    """Roll sketch columns up to the keys `by`. NULL sketches are skipped. A stream is taken as by `build`."""
+    source = source_of(sketches)
+    selection = select(source, by, columns, takes_streams=True)
+    plan = Aggregation.of_sketches(selection.inputs, Tuning(memory, tree))
+    return _sketch_columns(source, selection, plan, "", output_mode)
 
 
 def rolling(
@@ -265,8 +274,13 @@ def _of_either(selection: Selection[R], using: Sketch | None, tuning: Tuning) ->
     return selection.partials(Aggregation.of_either(selection.inputs, Accuracy(using), spec_for(using), tuning))
 
 
-def _sketch_columns(selection: Selection[R], plan: Aggregation, suffix: str) -> R:
-    return selection.partials(plan).result(plan.as_sketches, _sketch_outputs(plan, suffix))
+def _sketch_columns(
+    source: Source[R], selection: Selection[R], plan: Aggregation, suffix: str, output_mode: str | None
+) -> R:
+    outputs = _sketch_outputs(plan, suffix)
+    if source.is_stream or output_mode is not None:
+        return selection.streamed(plan, outputs, output_mode)
+    return selection.partials(plan).result(plan.as_sketches, outputs)
 
 
 def _sketch_outputs(plan: Aggregation, suffix: str) -> list[Output]:

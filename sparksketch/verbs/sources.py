@@ -65,7 +65,14 @@ def column_list(columns: Columns, what: str) -> list[ColumnLike]:
     return found
 
 
-def select(source: Source[R], by: Columns, columns: Columns, weight: ColumnLike | None = None) -> Selection[R]:
+def select(
+    source: Source[R], by: Columns, columns: Columns, weight: ColumnLike | None = None, *, takes_streams: bool = False
+) -> Selection[R]:
+    if source.is_stream and not takes_streams:
+        raise SketchError(
+            "of the verbs, only build and merge sketch a streaming DataFrame: ask their result with sketch_quantile, "
+            "or call this in foreachBatch"
+        )
     keys, values, weights = column_list(by, "by"), column_list(columns, "columns"), column_list(weight, "weight")
     if not values or len(weights) > 1:
         raise SketchError("give at least one column, and at most one weight")
