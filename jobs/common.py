@@ -1,18 +1,101 @@
-"""What every job shares: its session, and the types of its arguments."""
+"""What every job shares: its session, its log, and the types of its arguments."""
 
 from __future__ import annotations
 
 import argparse
+import io
+import os
+import sys
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
+import pyspark
 from pyspark.sql import SparkSession
 
 import sparksketch as ss
 
+if TYPE_CHECKING:
+    from py4j.java_gateway import JavaObject, JVMView
+
+_LOG_LEVEL = "spark.log.level"
+# Spark 4 warns here, with a stack trace, of every glob and every path that does not exist yet.
+_FALSE_ALARMS = [
+    "org.apache.spark.sql.execution.streaming.FileStreamSink",
+    "org.apache.spark.sql.execution.streaming.sinks.FileStreamSink",
+]
+
 
 def session(name: str) -> SparkSession:
-    """The master and every other setting come from `spark-submit`."""
-    return ss.setup(SparkSession.builder.appName(name).getOrCreate(), sql=False)
+    """The master and every other setting come from `spark-submit`. The log level is WARN unless one was chosen."""
+    builder = SparkSession.builder.appName(name)
+    jvm = _submitting_jvm()
+    if jvm and "SPARK_REMOTE" not in os.environ and not _has_chosen_log(jvm):
+        builder = builder.config(_LOG_LEVEL, "WARN")
+    spark = builder.getOrCreate()
+    _silence_false_alarms(spark)
+    return ss.setup(spark, sql=False)
+
+
+def _submitting_jvm() -> JVMView | None:
+    """The JVM of `spark-submit`, if that started this program."""
+    if "PYSPARK_GATEWAY_PORT" not in os.environ:
+        return None
+    pyspark.SparkContext._ensure_initialized()  # connects, and starts nothing
+    return pyspark.SparkContext._jvm
+
+
+def _log_configuration(jvm: JVMView) -> JavaObject | None:
+    """None where Spark logs through something other than log4j 2."""
+    context = jvm.org.apache.logging.log4j.LogManager.getContext(False)
+    return context.getConfiguration() if "getConfiguration" in dir(context) else None
+
+
+def _has_chosen_log(jvm: JVMView) -> bool:
+    """Whether the user or the cluster has set a level, or given a log4j file."""
+    configuration = _log_configuration(jvm)
+    if configuration is None or pyspark.SparkConf().contains(_LOG_LEVEL):
+        return True
+    file = configuration.getConfigurationSource().getLocation()
+    return file is not None and "org/apache/spark/log4j2-" not in file
+
+
+def _silence_false_alarms(spark: SparkSession) -> None:
+    jvm = getattr(spark, "_jvm", None)  # Spark Connect has none
+    if jvm is None:
+        return
+    configuration = _log_configuration(jvm)
+    if configuration is None:
+        return
+    log4j = jvm.org.apache.logging.log4j
+    for logger in _FALSE_ALARMS:
+        if not configuration.getLoggers().containsKey(logger):
+            log4j.core.config.Configurator.setLevel(logger, log4j.Level.ERROR)
+
+
+def separate_stderr() -> None:
+    """`spark-submit` pours Python's standard error into standard output. Send it to the JVM's own instead."""
+    jvm = _submitting_jvm()
+    if jvm:
+        sys.stderr = _JavaWriter(jvm.java.lang.System.err)
+
+
+class _JavaWriter(io.TextIOBase):
+    """Writes text to a Java stream."""
+
+    def __init__(self, stream: JavaObject) -> None:
+        self._stream = stream
+        self._is_busy = False
+
+    def write(self, text: str) -> int:
+        if self._is_busy:  # Py4J logs its own failures to standard error, which would never end
+            return sys.stdout.write(text)
+        data = text.encode(sys.stdout.encoding, "backslashreplace")
+        self._is_busy = True
+        try:
+            self._stream.write(data, 0, len(data))
+        finally:
+            self._is_busy = False
+        return len(text)
 
 
 def positive(text: str) -> int:

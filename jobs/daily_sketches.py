@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from datetime import date
 
 from common import positive, session
-from daily_table import DAY, OK, SUFFIX, Table, days, exit_with, literal, named, spelled
+from daily_table import DAY, OK, SUFFIX, Table, cached, days, exit_with, literal, named, spelled
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -85,13 +85,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     rows = read_source(spark, args.source, args.format, dict(args.option))
     rows = rows.where(day.between(wanted[0], wanted[-1]) & day.isin([F.lit(each) for each in wanted]))
     # Cached, so that the source is read once, and in full before anything is replaced.
-    sketches = ss.build(rows, args.columns, [day.alias(DAY), *args.by], empty, args.weight).cache()
-    try:
+    with cached(ss.build(rows, args.columns, [day.alias(DAY), *args.by], empty, args.weight)) as sketches:
         if table := Table.open(spark, args.table):
             check_fits(table, sketches, empty)
         blank = write(sketches, args.table, wanted)
-    finally:
-        sketches.unpersist()
     print(f"Wrote {spelled(wanted)}" + (f"; no rows on {spelled(blank)}" if blank else ""))
     return OK
 

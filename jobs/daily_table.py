@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import argparse
+import logging
 import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, timedelta
-from itertools import groupby
 from typing import NoReturn
 
-from common import print_table
-from pyspark.errors import AnalysisException
+from common import print_table, separate_stderr
+from pyspark.errors import AnalysisException, PythonException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -24,6 +25,12 @@ DAY, SUFFIX = "day", "_sketch"
 
 # Exit codes. A crash gives 1 and bad usage 2, and the JVM and Spark have other low numbers of their own.
 OK, FAILED, DRIFT, NO_DATA = 0, 1, 20, 21
+
+_COALESCE_CACHED = "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning"
+_LISTING_TASKS = "spark.sql.sources.parallelPartitionDiscovery.parallelism"
+_FEWEST_LISTING_TASKS = 8
+_SPARKS_LISTING_TASKS = 10_000
+WHOLE_BELOW = 1e21  # larger whole numbers are easier to read with an exponent
 
 
 def days(text: str) -> list[date]:
@@ -37,17 +44,27 @@ def days(text: str) -> list[date]:
     return [first + timedelta(i) for i in range((last - first).days + 1)]
 
 
+def runs(ordered: Sequence[date]) -> list[tuple[date, date]]:
+    """The first and the last of each run of consecutive days."""
+    numbers = {day.toordinal() for day in ordered}
+    firsts = [day for day in ordered if day.toordinal() - 1 not in numbers]
+    lasts = [day for day in ordered if day.toordinal() + 1 not in numbers]
+    return list(zip(firsts, lasts, strict=True))
+
+
 def spelled(ordered: Sequence[date]) -> str:
     """Days as `days` reads them, with each run as one range."""
-    # Within a run of days, a date and its position rise together.
-    numbered_runs = groupby(enumerate(ordered), lambda at: at[1].toordinal() - at[0])
-    runs = [[day for _, day in run] for _, run in numbered_runs]
-    return " ".join(f"{run[0]}..{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return " ".join(str(first) if first == last else f"{first}..{last}" for first, last in runs(ordered))
+
+
+def quoted(name: str) -> str:
+    """A column's name as SQL, whatever characters it has."""
+    return "`" + name.replace("`", "``") + "`"
 
 
 def named(name: str) -> Column:
     """The column with just this name, whatever characters it has."""
-    return F.col("`" + name.replace("`", "``") + "`")
+    return F.col(quoted(name))
 
 
 def literal(path: str) -> str:
@@ -56,6 +73,42 @@ def literal(path: str) -> str:
     if is_relative and re.search(r"[*?\[{]", os.getcwd()):
         raise ss.SketchError(f"Spark would take the folder {os.getcwd()} for a glob: give {path} as an absolute path")
     return re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", path.replace(os.sep, "/"))
+
+
+@contextmanager
+def _by_default(spark: SparkSession, setting: str, value: str) -> Iterator[None]:
+    """Change a setting for a while, unless the user has set it."""
+    if spark.conf.get(setting, None) is not None:
+        yield
+        return
+    spark.conf.set(setting, value)
+    try:
+        yield
+    finally:
+        spark.conf.unset(setting)
+
+
+@contextmanager
+def cached(frame: DataFrame) -> Iterator[DataFrame]:
+    """The frame, computed once, in as many partitions as its size calls for.
+
+    A bare `cache()` keeps all of `spark.sql.shuffle.partitions`, and every later step runs a task for each.
+    """
+    with _by_default(frame.sparkSession, _COALESCE_CACHED, "true"):
+        frame.cache()
+    try:
+        yield frame
+    finally:
+        frame.unpersist()
+
+
+def _listing_tasks(spark: SparkSession) -> int:
+    """Enough to keep the cores busy. Left alone, Spark lists each day's folder in a task of its own."""
+    try:
+        cores = spark.sparkContext.defaultParallelism
+    except (AttributeError, NotImplementedError):  # Spark Connect does not tell
+        return _SPARKS_LISTING_TASKS
+    return max(_FEWEST_LISTING_TASKS, 2 * cores)
 
 
 def add_key_options(parser: argparse.ArgumentParser) -> None:
@@ -75,8 +128,9 @@ class Table:
     def open(cls, spark: SparkSession, path: str) -> Table | None:
         """None if no day has been written yet."""
         try:
-            frame = spark.read.parquet(literal(path))
-            files = frame.inputFiles()
+            with _by_default(spark, _LISTING_TASKS, str(_listing_tasks(spark))):
+                frame = spark.read.parquet(literal(path))
+                files = frame.inputFiles()
         except AnalysisException as error:
             if re.search("PATH_NOT_FOUND|UNABLE_TO_INFER_SCHEMA", str(error)):
                 return None
@@ -110,7 +164,8 @@ def show(frame: DataFrame, limit: int) -> None:
 
 def _text(value: object) -> str:
     if isinstance(value, float):  # counts are doubles too, and keep all their digits
-        return format(value, ".16g" if value.is_integer() else ".7g")
+        is_whole = value.is_integer() and abs(value) < WHOLE_BELOW
+        return format(value, ".0f" if is_whole else ".7g")
     return "NULL" if value is None else str(value)
 
 
@@ -120,10 +175,26 @@ def no_data(reason: str) -> int:
 
 
 def exit_with(main: Callable[[], int]) -> NoReturn:
-    """Run a job. A mistake in its arguments is reported without a traceback, and a warning in one line."""
-    warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+    """Run a job. A warning, or a mistake in its arguments or its data, is one line on standard error."""
+    separate_stderr()
+    warnings.showwarning = _show_warning
+    logging.getLogger("DataFrameQueryContextLogger").disabled = True  # repeats each error as JSON, with its stack
     try:
         sys.exit(main())
     except (ss.SketchError, AnalysisException) as error:
-        print(f"error: {str(error).splitlines()[0]}", file=sys.stderr)
-        sys.exit(FAILED)
+        _fail(str(error))
+    except PythonException as error:
+        from_a_task = re.search(r"^sparksketch\.errors\.\w+: (.+)", str(error), re.MULTILINE)
+        if from_a_task is None:
+            raise
+        _fail(from_a_task[1])
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    one_line = " ".join(str(message).splitlines())
+    print(f"warning: {one_line}", file=sys.stderr)
+
+
+def _fail(message: str) -> NoReturn:
+    print(f"error: {message.splitlines()[0]}", file=sys.stderr)
+    sys.exit(FAILED)

@@ -9,7 +9,7 @@ import argparse
 from collections.abc import Sequence
 
 from common import positive, session
-from daily_table import DRIFT, OK, SUFFIX, Table, add_key_options, days, exit_with, named, no_data, show
+from daily_table import DRIFT, OK, SUFFIX, Table, add_key_options, cached, days, exit_with, named, no_data, show
 from pyspark.sql import functions as F
 
 import sparksketch as ss
@@ -44,15 +44,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     keys = [side.select(*map(named, args.by)) for side in (before, after)]
     tests = max(keys[0].intersect(keys[1]).count(), 1) if args.by else 1
     result = ss.compare(before, after, args.column + SUFFIX, args.by, args.alpha / tests, metrics=args.metrics)
-    result = result.withColumn("differs", F.col("differs") & (F.col("distance") >= args.min_distance)).cache()
-    try:
+    matters = F.col("differs") & (F.col("distance") >= args.min_distance)
+    with cached(result.withColumn("differs", matters)) as result:
         counts = {row[0]: row[1] for row in result.groupBy("differs").count().collect()}
         drifted, steady, one_sided = (counts.get(outcome, 0) for outcome in (True, False, None))
         if not drifted + steady:
             return no_data("nothing has values in both ranges")
         show(result.orderBy(F.desc("differs"), F.desc("distance")), args.limit)
-    finally:
-        result.unpersist()
     note = f"; {one_sided} more could not be compared" if one_sided else ""
     print(f"{'DRIFT' if drifted else 'No drift'}: {drifted} of {drifted + steady} differ{note}.")
     return DRIFT if drifted else OK

@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 
 from common import positive, session
-from daily_table import OK, SUFFIX, Table, add_key_options, days, exit_with, named, no_data, show
+from daily_table import OK, SUFFIX, WHOLE_BELOW, Table, add_key_options, cached, days, exit_with, named, no_data, show
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -23,9 +23,16 @@ def as_text(text: Column) -> Column:
     return F.when(text.rlike(FORMULA), F.concat(F.lit("'"), text)).otherwise(text)
 
 
+def count_text(count: Column) -> Column:
+    """Counts are doubles, as weights may be fractions. A whole one is written with no point and no exponent."""
+    is_whole = (count == F.rint(count)) & (count < WHOLE_BELOW)
+    return F.when(is_whole, count.cast("decimal(38, 0)").cast("string")).otherwise(count.cast("string"))
+
+
 def write_csv(report: DataFrame, path: str) -> None:
     """Write CSV in which no cell, and no name in the header, is a formula to a spreadsheet."""
-    names = list(report.sparkSession.range(1).select(*(as_text(F.lit(name)) for name in report.columns)).collect()[0])
+    header = [as_text(F.lit(name)) for name in report.columns]
+    names = list(report.sparkSession.range(0, 1, 1, 1).select(*header).collect()[0])
     numbered = report.toDF(*(f"c{i}" for i in range(len(names))))
     texts = [field.name for field in numbered.schema if isinstance(field.dataType, T.StringType)]
     safe = numbered.withColumns({name: as_text(F.col(name)) for name in texts})
@@ -61,16 +68,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     stored = table.between(args.days, args.where)
     every_sketch = [name for name, kind in stored.dtypes if kind == "binary" and name.endswith(SUFFIX)]
     columns = [name + SUFFIX for name in args.columns] if args.columns else every_sketch
-    report = ss.describe(stored, columns, args.by, ranks=args.ranks).cache()
-    try:
+    with cached(ss.describe(stored, columns, args.by, ranks=args.ranks)) as report:
         if report.where(F.col("count") > 0).isEmpty():
-            return no_data("those days hold no values" + " for those keys" * bool(args.where))
+            return no_data("those days hold no values" + (" for those keys" if args.where else ""))
         ordered = report.orderBy(*map(named, report.columns[: len(args.by) + 1]))
         show(ordered, args.limit)
         if args.output:
-            write_csv(ordered, args.output)
-    finally:
-        report.unpersist()
+            write_csv(ordered.withColumn("count", count_text(F.col("count"))), args.output)
     return OK
 
 

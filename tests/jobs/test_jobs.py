@@ -4,12 +4,15 @@ import contextlib
 import csv
 import datetime as dt
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import accuracy_study
 import daily_sketches
@@ -23,6 +26,7 @@ import pytest
 import rollup_report
 import trials
 from conftest import LOCAL
+from pyspark.sql import functions as F
 from streams import stream
 
 import sparksketch as ss
@@ -63,16 +67,24 @@ def printed(capsys):
 
 
 @contextlib.contextmanager
-def submitted(job, *arguments, cwd):
-    home = Path(pyspark.__file__).parent
-    settings = {**LOCAL, "spark.sql.shuffle.partitions": 2, "spark.log.level": "WARN", "spark.local.dir": cwd}
+def submitted(job, *arguments, cwd, options=()):
+    """Start a job with Spark's default settings. It leaves `out`, `err` and `events/` in `cwd`."""
+    home, events = Path(pyspark.__file__).parent, cwd / "events"
+    shutil.rmtree(events, ignore_errors=True)
+    events.mkdir()
+    recording = {"spark.eventLog.enabled": "true", "spark.eventLog.compress": "false", "spark.eventLog.dir": events}
+    settings = {**LOCAL, **recording, "spark.local.dir": cwd}
     command = [home / "bin" / "spark-submit", "--master", "local[2]", "--driver-java-options=-XX:TieredStopAtLevel=1"]
     command += [f"--conf={name}={value}" for name, value in settings.items()]
+    command += [*options, JOBS / job, *arguments]
     # A Spark Connect session in this process leaves variables that would send the job there.
     env = {name: value for name, value in os.environ.items() if not name.startswith(("SPARK_", "PYSPARK_"))}
     env.update(PYSPARK_PYTHON=sys.executable, SPARK_HOME=str(home), SPARK_LOCAL_IP="127.0.0.1")
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    with subprocess.Popen([*command, JOBS / job, *arguments], cwd=cwd, env=env, start_new_session=True, **pipes) as run:
+    with (
+        (cwd / "out").open("w") as out,
+        (cwd / "err").open("w") as err,
+        subprocess.Popen(command, cwd=cwd, env=env, start_new_session=True, stdout=out, stderr=err) as run,
+    ):
         try:
             yield run
         finally:
@@ -80,10 +92,26 @@ def submitted(job, *arguments, cwd):
                 os.killpg(run.pid, signal.SIGKILL)
 
 
-def submit(job, *arguments, cwd):
-    with submitted(job, *arguments, cwd=cwd) as run:
-        output = run.communicate(timeout=300)[0]
-    return run.returncode, output
+class Finished(NamedTuple):
+    code: int
+    out: str
+    err: str
+    tasks: int
+
+
+def submit(job, *arguments, cwd, options=()):
+    with submitted(job, *arguments, cwd=cwd, options=options) as run:
+        code = run.wait(timeout=300)
+    logs = [file for file in (cwd / "events").rglob("[!.]*") if file.is_file()]
+    tasks = sum(log.read_bytes().count(b'"SparkListenerTaskEnd"') for log in logs)
+    return Finished(code, (cwd / "out").read_text(), (cwd / "err").read_text(), tasks)
+
+
+def run_as_program(job, *arguments):
+    """The exit code of a job that runs here, as `spark-submit` would start it."""
+    with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+        daily_table.exit_with(lambda: job.main(list(arguments)))
+    return stop.value.code
 
 
 @pytest.fixture(scope="module")
@@ -143,7 +171,7 @@ def test_redoing_days_replaces_those_and_no_others(spark, tmp_path, capsys):
 
 
 @slow
-def test_a_run_that_fails_or_does_not_fit_changes_nothing(spark, table, tmp_path):
+def test_a_run_that_fails_or_does_not_fit_changes_nothing(spark, table, tmp_path, capsys):
     copy, before = str(shutil.copytree(table, tmp_path / "copy")), stored(table)
     whole, real = (write_events(tmp_path / str(x), {(1, "api"): [x]}) for x in (-1, 0.5))
     for source, arguments, message in [
@@ -152,8 +180,8 @@ def test_a_run_that_fails_or_does_not_fit_changes_nothing(spark, table, tmp_path
         (whole, ["--columns", VALUE, "--time", TIME], "the table has the columns"),
         (whole, [*SKETCHING, "--weight", VALUE], "weight"),
     ]:
-        with pytest.raises((ss.SketchError, pyspark.errors.PythonException), match=message):
-            daily_sketches.main([source, copy, "2024-03-01..2024-03-02", *arguments])
+        assert run_as_program(daily_sketches, source, copy, "2024-03-01..2024-03-02", *arguments) == 1
+        assert re.match(f"error: .*{message}", capsys.readouterr().err.splitlines()[-1])
     assert stored(copy) == before
     with pytest.raises(ss.SketchError, match="not a table of daily sketches"):
         daily_sketches.main([whole, real, "2024-03-01", *SKETCHING])
@@ -180,11 +208,12 @@ def test_a_killed_run_harms_nothing_and_can_be_repeated(spark, tmp_path, capsys)
         with contextlib.suppress(FileNotFoundError):
             return list(table.glob(".spark-staging-*/**/*.parquet"))
 
-    with submitted("daily_sketches.py", *redo, cwd=tmp_path) as run:
+    with submitted("daily_sketches.py", *redo, cwd=tmp_path, options=["--conf=spark.log.level=INFO"]) as run:
         while not staged():
-            assert run.poll() is None, run.stdout.read()
+            assert run.poll() is None, (tmp_path / "err").read_text()
             time.sleep(0.005)
     assert run.returncode == -signal.SIGKILL and staged()
+    assert "Finished task" in (tmp_path / "err").read_text()  # the chosen log level holds
     left = stored(table)
     assert left[1, "api"] == old[1, "api"] and all(left[group] in (old[group], new[group]) for group in left)
 
@@ -193,8 +222,7 @@ def test_a_killed_run_harms_nothing_and_can_be_repeated(spark, tmp_path, capsys)
     assert rollup_report.main([str(table), "2024-03-01..2024-03-31"]) == daily_table.NO_DATA
     assert "MISSING 2024-03-09" in capsys.readouterr().out
 
-    code, output = submit("daily_sketches.py", *redo, cwd=tmp_path)
-    assert code == 0, output
+    assert daily_sketches.main(redo) == 0
     assert stored(table) == {**new, (1, "api"): old[1, "api"]}
     assert ss.collect(spark.read.parquet(str(table)), VALUE + "_sketch").n == 62
 
@@ -218,8 +246,8 @@ def test_the_report_filters_limits_and_saves(spark, table, tmp_path, capsys):
     assert rollup_report.main([table, "2024-03-01..2024-03-02", *options]) == 0
     lines, rows = printed(capsys)
     assert [(row["day"], row["count"]) for row in rows] == [("2024-03-01", "100")] and "first 1 rows" in lines[-1]
-    saved = spark.read.csv(f"{tmp_path}/csv", header=True).select("day", "p99").collect()
-    assert sorted(map(tuple, saved)) == [("2024-03-01", "99"), ("2024-03-02", "99")]
+    saved = spark.read.csv(f"{tmp_path}/csv", header=True).select("day", "count", "p99").collect()
+    assert sorted(map(tuple, saved)) == [("2024-03-01", "100", "99"), ("2024-03-02", "100", "99")]
     assert rollup_report.main([table, "2024-03-05"]) == rollup_report.main([f"{tmp_path}/no", "2024-03-01"]) == 21
 
 
@@ -286,12 +314,73 @@ def test_drift_exit_codes(spark, table, arguments, code):
 
 
 @slow
-def test_exit_codes_pass_through_spark_submit(table, tmp_path):
-    drift = ["drift_check.py", table, "2024-03-01", "2024-03-04", "--where", KEY, ODD, "--column"]
-    code, output = submit(*drift, VALUE, cwd=tmp_path)
-    assert code == 20 and "DRIFT: 1 of 1 differ." in output, output
-    code, output = submit("rollup_report.py", table, "2024-03-01", "--columns", "typo", cwd=tmp_path)
-    assert code == 1 and "error: there is no column 'typo_sketch'" in output and "Traceback" not in output, output
+def test_small_runs_under_spark_submit_are_small_and_quiet(tmp_path):
+    """12,000 rows, on more days than Spark lists without a job."""
+    numbers = np.arange(12_000)
+    day = np.datetime64("2024-03-01") + numbers % 60
+    latency = numbers % 97 + 50 * (numbers % 60 >= 30)
+    pq.write_table(pa.table({"day": day, "service": numbers // 4000, "ms": latency}), tmp_path / "rows")
+    early, late, both = "2024-03-01..2024-03-30", "2024-03-31..2024-04-29", "2024-03-01..2024-04-29"
+
+    daily = submit("daily_sketches.py", "rows", "table", both, "--columns", "ms", "--by", "service", cwd=tmp_path)
+    report = submit("rollup_report.py", "table", both, "--by", "service", "--output", "csv", cwd=tmp_path)
+    drift = submit("drift_check.py", "table", early, late, "--column", "ms", "--by", "service", cwd=tmp_path)
+
+    for run, code in [(daily, 0), (report, 0), (drift, 20)]:
+        assert run.code == code, run.err
+        assert 0 < run.tasks <= 36
+        assert len(run.err.splitlines()) <= 20 and "\tat " not in run.err, run.err
+    assert daily.out == f"Wrote {both}\n"
+    assert [line[0] for line in report.out.splitlines()] == ["2", *"|||||"], report.out
+    assert [line[0] for line in drift.out.splitlines()] == ["2", "2", *"|||||", "D"], drift.out
+    assert re.search("^warning: .* cannot tell p99 .* req$", report.err, re.MULTILINE), report.err
+
+
+@slow
+def test_a_mistake_under_spark_submit_is_one_line_in_the_users_own_log(table, tmp_path):
+    log4j = """
+        rootLogger.level = info
+        rootLogger.appenderRef.own.ref = own
+        appender.own.type = File
+        appender.own.name = own
+        appender.own.fileName = own.log
+    """
+    (tmp_path / "own.properties").write_text(log4j)
+    options = ["--driver-java-options=-XX:TieredStopAtLevel=1 -Dlog4j2.configurationFile=own.properties"]
+    run = submit("rollup_report.py", table, "2024-03-01", "--where", "typo", "x", cwd=tmp_path, options=options)
+    assert (run.code, run.out) == (1, "2024-03-01: 1 of 1 days\n")
+    (complaint,) = [line for line in run.err.splitlines() if "typo" in line]
+    assert complaint.startswith("error: ") and "Traceback" not in run.err
+    assert "Finished task" in (tmp_path / "own.log").read_text()
+
+
+def test_a_coarse_sketch_is_one_line_on_standard_error(spark, table, capsys):
+    assert run_as_program(rollup_report, table, "2024-03-01", "--ranks", "0.9999") == 0
+    out, err = capsys.readouterr()
+    (warning,) = [line for line in err.splitlines() if "pandas" not in line]
+    assert re.fullmatch("warning: .* cannot tell p99_99 from the maximum.* the kind req", warning)
+    assert "warning" not in out
+
+
+def test_whole_counts_have_no_point_and_no_exponent(spark, capsys):
+    counts = spark.createDataFrame([(200.0,), (3e7,), (2e16,), (0.0,), (2.5,)], ["count"])
+    texts = ["200", "30000000", "20000000000000000", "0", "2.5"]
+    assert [row[0] for row in counts.select(rollup_report.count_text(counts["count"])).collect()] == texts
+    daily_table.show(counts, 5)
+    assert [row["count"] for row in printed(capsys)[1]] == texts
+
+
+def test_a_cached_frame_has_as_many_partitions_as_its_size_calls_for(spark, settings):
+    def partitions():
+        with daily_table.cached(spark.range(2000).repartition("id")) as frame:
+            frame.count()
+            return frame.select(F.spark_partition_id()).distinct().count()
+
+    settings({"spark.sql.shuffle.partitions": "8"})
+    assert partitions() == 1
+    adaptive = "spark.sql.adaptive."
+    settings({adaptive + "advisoryPartitionSizeInBytes": "1", adaptive + "coalescePartitions.minPartitionSize": "1"})
+    assert partitions() == 8
 
 
 def test_feeding_loses_nothing():
@@ -336,8 +425,8 @@ def test_the_study_counts_and_draws_its_errors():
 def test_the_study_of_a_digest_under_spark_submit(tmp_path):
     pytest.importorskip("matplotlib")
     options = "--kind hdigest --n 20000 --squared --parts 4 --patterns sqrt --plot errors.png"
-    code, output = submit("accuracy_study.py", *options.split(), cwd=tmp_path)
-    assert code == 0, output
+    code, output, log, _ = submit("accuracy_study.py", *options.split(), cwd=tmp_path)
+    assert code == 0, output + log
     row = [cell.strip() for cell in next(line for line in output.splitlines() if "| sqrt" in line).split("|")]
     assert row[2:4] == ["1", "no bounds"] and 0 < float(row[5][:-1]) < 2 and row[7] == "64"
     assert (tmp_path / "errors.png").read_bytes().startswith(b"\x89PNG")
@@ -354,8 +443,9 @@ def test_the_comparisons_with_datasketches(spark, tmp_path, capsys):
     accuracy_peers.main(["tdigest", "--n", "50000", "--trials", "4"])
     errors = np.array([[float(cell[:-1]) for cell in list(row.values())[1:]] for row in printed(capsys)[1]])
     assert errors.shape == (3, 4) and (errors < 2).all() and (errors[2] < errors[0]).all()
-    code, output = submit("accuracy_peers.py", *["kll", "--n", "65536", "--trials", "8", "--parts", "8"], cwd=tmp_path)
-    assert code == 0, output
+    options = "kll --n 65536 --trials 8 --parts 8"
+    code, output, log, _ = submit("accuracy_peers.py", *options.split(), cwd=tmp_path)
+    assert code == 0, output + log
     cells = next(line for line in output.splitlines() if "| 65,536" in line).split("|")[3:6]
     theirs, together, apart = (float(cell.split("%")[0]) for cell in cells)
     assert 0 < together == apart < theirs < 1.33  # so few parts wait, and are merged in one step
