@@ -94,12 +94,25 @@ def cached(frame: DataFrame) -> Iterator[DataFrame]:
 
     A bare `cache()` keeps all of `spark.sql.shuffle.partitions`, and every later step runs a task for each.
     """
-    with _by_default(frame.sparkSession, _COALESCE_CACHED, "true"):
+    spark = frame.sparkSession
+    if spark.version.startswith("3.") and hasattr(spark, "_jsparkSession"):
+        frame = _with_shuffles_sized(frame)
+    with _by_default(spark, _COALESCE_CACHED, "true"):
         frame.cache()
     try:
         yield frame
     finally:
         frame.unpersist()
+
+
+def _with_shuffles_sized(frame: DataFrame) -> DataFrame:
+    """Spark 3.5 never shrinks a cached frame's last shuffle, so run the shuffles first and wrap what reads them.
+
+    Unlike `localCheckpoint`, this keeps the lineage, so the job survives the loss of an executor.
+    """
+    spark, plan = frame.sparkSession, frame._jdf
+    rows = plan.queryExecution().toRdd()
+    return DataFrame(spark._jsparkSession.internalCreateDataFrame(rows, plan.schema(), False), spark)
 
 
 def _listing_tasks(spark: SparkSession) -> int:
