@@ -80,22 +80,30 @@ def separate_stderr() -> None:
 
 
 class _JavaWriter(io.TextIOBase):
-    """Writes text to a Java stream."""
+    """Writes whole lines to a Java stream."""
 
     def __init__(self, stream: JavaObject) -> None:
         self._stream = stream
-        self._is_busy = False
+        self._waiting = ""
+        self._is_sending = False
 
     def write(self, text: str) -> int:
-        if self._is_busy:  # Py4J logs its own failures to standard error, which would never end
-            return sys.stdout.write(text)
-        data = text.encode(sys.stdout.encoding, "backslashreplace")
-        self._is_busy = True
-        try:
-            self._stream.write(data, 0, len(data))
-        finally:
-            self._is_busy = False
+        self._waiting += text
+        if text.endswith("\n"):
+            self.flush()
         return len(text)
+
+    def flush(self) -> None:
+        if self._is_sending:  # a call to Java may itself warn or log, and that text waits its turn
+            return
+        self._is_sending = True
+        try:
+            while self._waiting:
+                text, self._waiting = self._waiting, ""
+                data = text.encode(sys.stdout.encoding, "backslashreplace")
+                self._stream.write(data, 0, len(data))
+        finally:
+            self._is_sending = False
 
 
 def positive(text: str) -> int:
