@@ -4,16 +4,31 @@ from __future__ import annotations
 
 import argparse
 import re
-from collections.abc import Sequence
-from datetime import date
+from collections.abc import Callable, Sequence
+from datetime import date, timedelta
+from typing import Any
 
 from common import positive, session
-from daily_table import DAY, OK, SUFFIX, Table, cached, days, exit_with, literal, named, spelled
+from daily_table import DAY, OK, SUFFIX, Table, cached, days, exit_with, literal, named, quoted, runs, spelled
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 import sparksketch as ss
+
+SCANS: dict[str, Callable[..., ss.ParquetScan]] = {
+    "parquet": ss.scan_parquet,
+    "delta": ss.scan_delta,
+    "iceberg": ss.scan_iceberg,
+}
+# For each format of `--scan`, its options under the scan's names and under Spark's, and the argument that each gives.
+SCAN_OPTIONS = {
+    "parquet": {"base_path": "base_path", "basePath": "base_path"},
+    "delta": {"version": "version", "versionAsOf": "version", "timestamp": "timestamp", "timestampAsOf": "timestamp"},
+    "iceberg": {"snapshot_id": "snapshot_id", "snapshot-id": "snapshot_id"},
+}
+STORAGE_PREFIX = "storage_options."
 
 
 def read_source(spark: SparkSession, path: str, form: str, options: dict[str, str]) -> DataFrame:
@@ -26,6 +41,77 @@ def read_source(spark: SparkSession, path: str, form: str, options: dict[str, st
             if not re.search("PATH_NOT_FOUND|PATH_DOES_NOT_EXIST", str(error)):
                 raise
     return spark.read.options(**options).load(path, form)
+
+
+def sketch_frame(spark: SparkSession, args: argparse.Namespace, wanted: Sequence[date], empty: ss.Sketch) -> DataFrame:
+    """The sketches of the days `wanted`, from rows that Spark reads."""
+    day = named(args.time).cast("date")
+    rows = read_source(spark, args.source, args.format, dict(args.option))
+    rows = rows.where(day.between(wanted[0], wanted[-1]) & is_among(day, wanted))
+    return ss.build(rows, args.columns, [day.alias(DAY), *args.by], empty, args.weight)
+
+
+def is_among(day: Column, wanted: Sequence[date]) -> Column:
+    return day.isin([F.lit(each) for each in wanted])
+
+
+def sketch_scan(spark: SparkSession, args: argparse.Namespace, wanted: Sequence[date], empty: ss.Sketch) -> DataFrame:
+    """The same sketches, from the fast scan."""
+    if DAY in args.by:
+        raise ss.SketchError(f"the table has a key {DAY!r} already: leave it out of --by")
+    scan = SCANS[args.format](spark, args.source, days_filter(args.time, wanted), **args.scan_arguments)
+    check_time_is_not_text(scan, args.time)
+    key = unused_name(scan.columns)  # the source may have a `day` of its own
+    scan = scan.withColumn(key, f"date({quoted(args.time)})")
+    sketches = ss.build(scan, args.columns, [key, *args.by], empty, args.weight).withColumnRenamed(key, DAY)
+    # Where a clock was set back across midnight, a day's span holds some rows of the day before.
+    return sketches.where(is_among(F.col(DAY), wanted))
+
+
+def scan_arguments(form: str, options: Sequence[Sequence[str]]) -> dict[str, Any]:
+    """The keyword arguments that `--option` gives the format's scan."""
+    if form not in SCAN_OPTIONS:
+        raise ValueError(f"--scan reads {', '.join(SCAN_OPTIONS)}, not {form!r}")
+    known = {name.lower(): argument for name, argument in SCAN_OPTIONS[form].items()}
+    takes_storage = form != "parquet"
+    arguments: dict[str, Any] = {}
+    for name, value in options:
+        argument = known.get(name.lower())
+        if takes_storage and name.startswith(STORAGE_PREFIX):
+            arguments.setdefault("storage_options", {})[name.removeprefix(STORAGE_PREFIX)] = value
+        elif argument is None:
+            names = [*SCAN_OPTIONS[form], *([STORAGE_PREFIX + "NAME"] if takes_storage else [])]
+            raise ValueError(f"--scan has no option {name!r} for {form}, only {', '.join(names)}")
+        elif argument not in ("version", "snapshot_id"):
+            arguments[argument] = value
+        elif re.fullmatch("-?[0-9]+", value):
+            arguments[argument] = int(value)
+        else:
+            raise ValueError(f"the option {name} takes a whole number, not {value!r}")
+    return arguments
+
+
+def days_filter(time: str, wanted: Sequence[date]) -> str:
+    """A scan's filter for those days. Against a timestamp, a bare date is its midnight in the session's zone."""
+    column = quoted(time)
+    spans = [f"({column} >= '{first}' AND {column} < '{last + timedelta(1)}')" for first, last in runs(wanted)]
+    return " OR ".join(spans)
+
+
+def check_time_is_not_text(scan: ss.ParquetScan, time: str) -> None:
+    """The filter would compare text, and lose the rows of a day that is spelled like 2024-3-1."""
+    types = {field.name: field.dataType for field in scan.schema}
+    name = time if time in types else next(name for name in types if name.lower() == time.lower())
+    if not isinstance(types[name], T.DateType | T.TimestampType | T.TimestampNTZType):
+        raise ss.SketchError(f"--scan needs dates or timestamps in {time!r}, not {types[name].simpleString()}")
+
+
+def unused_name(columns: Sequence[str]) -> str:
+    taken = {column.lower() for column in columns}
+    name = DAY
+    while name in taken:
+        name += "_"
+    return name
 
 
 def check_fits(table: Table, sketches: DataFrame, empty: ss.Sketch) -> None:
@@ -76,16 +162,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "--option", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"), help="an option of that format"
     )
+    parser.add_argument("--scan", action="store_true", help="read parquet, delta or iceberg with the fast scan")
     args = parser.parse_args(argv)
+    if args.scan:
+        try:
+            args.scan_arguments = scan_arguments(args.format, args.option)
+        except ValueError as error:
+            parser.error(str(error))
     wanted = sorted({day for run in args.days for day in run})
     empty = ss.of_kind(args.kind, args.k)
 
     spark = session("daily sketches")
-    day = named(args.time).cast("date")
-    rows = read_source(spark, args.source, args.format, dict(args.option))
-    rows = rows.where(day.between(wanted[0], wanted[-1]) & day.isin([F.lit(each) for each in wanted]))
+    sketch = sketch_scan if args.scan else sketch_frame
     # Cached, so that the source is read once, and in full before anything is replaced.
-    with cached(ss.build(rows, args.columns, [day.alias(DAY), *args.by], empty, args.weight)) as sketches:
+    with cached(sketch(spark, args, wanted, empty)) as sketches:
         if table := Table.open(spark, args.table):
             check_fits(table, sketches, empty)
         blank = write(sketches, args.table, wanted)

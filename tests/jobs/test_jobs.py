@@ -144,6 +144,9 @@ def test_days_are_read_and_spelled():
         (rollup_report, "t 2024-03-02..2024-03-01", "ends before it begins"),
         (rollup_report, "t 2024-02-30", "neither YYYY-MM-DD"),
         (daily_sketches, "s t 2024-03-01.. --columns x", "neither YYYY-MM-DD"),
+        (daily_sketches, "s t 2024-03-01 --columns x --scan --format csv", "iceberg, not 'csv'"),
+        (daily_sketches, "s t 2024-03-01 --columns x --scan --option version 1", "no option 'version' for parquet"),
+        (daily_sketches, "s t 2024-03-01 --columns x --scan --format delta --option version v1", "a whole number"),
         (drift_check, "t 2024-03-01 2024-03-02 --column x --alpha 1", "between 0 and 1"),
         (accuracy_study, "--kind median", "kind must be one of"),
         (accuracy_study, "--trials 0", "above 0"),
@@ -352,6 +355,12 @@ def test_a_mistake_under_spark_submit_is_one_line_in_the_users_own_log(table, tm
     (complaint,) = [line for line in run.err.splitlines() if "typo" in line]
     assert complaint.startswith("error: ") and "Traceback" not in run.err
     assert "Finished task" in (tmp_path / "own.log").read_text()
+
+
+@slow
+def test_bad_usage_under_spark_submit_leaves_standard_output_empty(tmp_path):
+    run = submit("drift_check.py", "table", "2024-03-01", "tomorrow", "--column", "x", cwd=tmp_path)
+    assert (run.code, run.out) == (2, "") and "'tomorrow' is neither" in run.err
 
 
 def test_a_coarse_sketch_is_one_line_on_standard_error(spark, table, capsys):
