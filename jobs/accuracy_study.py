@@ -122,7 +122,9 @@ def draw(study: Study, results: dict[str, Result]) -> Figure:
     columns = min(len(results) + 1, 4)
     rows = len(results) // columns + 1
     figure = Figure(figsize=(3.1 * columns, 2.5 * rows + 0.7), layout="constrained")
-    axes = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    axes = figure.subplots(
+        rows, columns, sharey=True, squeeze=False, gridspec_kw={"hspace": 0.1, "wspace": 0.06}
+    ).ravel()
     shades = ("#4a8ac4", "#9cc2e4", "#d9e8f5")
     dash_styles = (":", "--", "-")
     for ax, (pattern, result) in zip(axes, results.items(), strict=False):
@@ -135,7 +137,7 @@ def draw(study: Study, results: dict[str, Result]) -> Figure:
                 lines[0].set_label(f"rank_bounds, ±{z} SD")
         label = "error" if result.bounds is None else "median error"
         ax.plot(result.ranks, np.median(result.errors, axis=0), color="#10304f", linewidth=0.9, label=label)
-        ax.set(title=pattern, xlim=(0, 1), xlabel="true rank")
+        ax.set(title=pattern, xlim=(0, 1))
         ax.yaxis.set_major_formatter(PercentFormatter(1))
         ax.spines[["top", "right"]].set_visible(False)
     for ax in axes[len(results) :]:
@@ -143,6 +145,7 @@ def draw(study: Study, results: dict[str, Result]) -> Figure:
     axes[len(results)].legend(*axes[0].get_legend_handles_labels(), loc="center", frameon=False)
     trials = len(next(iter(results.values())).errors)
     figure.suptitle(f"{study}: {trials:,} trial{'s' * (trials > 1)}")
+    figure.supxlabel("true rank", fontsize="medium")
     figure.supylabel("estimated minus true rank", fontsize="medium")
     return figure
 

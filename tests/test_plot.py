@@ -1,6 +1,7 @@
 """What the plots draw, read back from Matplotlib's artists."""
 
 import datetime as dt
+import re
 import subprocess
 import sys
 from decimal import Decimal
@@ -208,3 +209,14 @@ print(ss.plot.cdf(ss.KllSketch().update([5])).lines[0].get_xydata().tolist(), "p
 """
     missing, drawn = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
     assert "pip install 'sparksketch[plot]'" in missing and drawn == "[[5.0, 0.0], [5.0, 1.0]] False"
+
+
+def test_a_notebook_tells_large_numbers_apart_and_draws_a_constant_as_one_bar():
+    page = ss.KllSketch().update(1.7e9 + np.arange(101) / 100)._repr_html_()
+    shown = dict(re.findall(r"<th>(min|p1|p50|max)</th><td>(.*?)</td>", page))
+    assert shown == {"min": "1700000000", "p1": "1700000000.01", "p50": "1700000000.5", "max": "1700000001"}
+    for constant in (7, 0.5, "a"):
+        ((x, width),) = re.findall(
+            r'<rect x="(.*?)" .*?width="(.*?)"', ss.KllSketch().update([constant] * 9)._repr_html_()
+        )
+        assert 150 < float(x) < 160 and float(width) < 10

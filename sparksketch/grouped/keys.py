@@ -165,7 +165,10 @@ def _codes(array: pa.Array) -> tuple[Array, int]:
 
 
 def hashes(keys: Sequence[pa.Array]) -> Array:
-    """A cheap int64 for each row, equal for equal keys in any batch. One integer key is its own hash."""
+    """A cheap int64 for each row, equal for equal keys in any batch. One integer key is its own hash.
+
+    A stream's stored state is laid out by it, so it must never change.
+    """
     words = _words(keys[0])
     for key in keys[1:]:
         words = words * _MULTIPLIER + _words(key)

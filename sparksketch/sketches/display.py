@@ -14,6 +14,7 @@ from sparksketch.kernels.arrays import Array
 
 _RANKS = {"min": 0.0, "p1": 0.01, "p25": 0.25, "p50": 0.5, "p75": 0.75, "p99": 0.99, "max": 1.0}
 _WIDTH, _HEIGHT, _BARS = 320, 120, 32
+_USUAL_DIGITS = 6
 
 
 def html(name: str, settings: Mapping[str, object], answers: Answers) -> str:
@@ -27,7 +28,7 @@ def html(name: str, settings: Mapping[str, object], answers: Answers) -> str:
     picture = ""
     if bank.n[0]:
         items = _quantiles(answers, np.array(list(_RANKS.values())))
-        facts |= {label: _text(answers, items[i : i + 1]) for i, label in enumerate(_RANKS)}
+        facts |= dict(zip(_RANKS, _texts(answers, items), strict=True))
         picture = _svg(answers)
     rows = "".join(f"<tr><th>{label}</th><td>{escape(text)}</td></tr>" for label, text in facts.items())
     return (
@@ -41,9 +42,20 @@ def _quantiles(answers: Answers, ranks: Array) -> Array:
     return answers.quantiles(np.zeros(len(ranks), np.int64), ranks, "inclusive")
 
 
-def _text(answers: Answers, item: Array, most: int = 60) -> str:
-    value = answers.kept.to_python(item)
-    text = f"{value:.6g}" if isinstance(value, float) else str(value)
+def _texts(answers: Answers, items: Array, most: int = 60) -> list[str]:
+    """Floating-point numbers get six digits, or as many more as their whole parts and their differences need."""
+    if items.dtype.kind != "f":
+        return [_shortened(str(answers.kept.to_python(items[i : i + 1])), most) for i in range(len(items))]
+    numbers = items.tolist()
+    whole_digits = max(len(f"{abs(number):.0f}") if abs(number) < 1e15 else 0 for number in numbers)
+    for digits in range(max(whole_digits, _USUAL_DIGITS), 18):
+        texts = [f"{number:.{digits}g}" for number in numbers]
+        if len(set(texts)) == len(set(numbers)):
+            break
+    return texts
+
+
+def _shortened(text: str, most: int) -> str:
     text = "".join(c if c.isprintable() else "\ufffd" for c in text[: most + 1])
     return text if len(text) <= most else text[: most - 1] + "…"
 
@@ -73,19 +85,21 @@ def _svg(answers: Answers) -> str:
     below, upto = (answers.ranks(rows, Placed(edges, ~no, no, no), side) for side in ("exclusive", "inclusive"))
     starts = below if edges.dtype == object or len(edges) == 1 else below[:-1]
     shares = np.diff(starts, append=upto[-1])
+    is_constant = len(edges) == 1
+    if is_constant:  # one bar in the middle
+        shares = np.pad(shares, _BARS // 2)
     width, tallest = _WIDTH / len(shares), shares.max() or 1.0
     bars = "".join(
         f'<rect x="{i * width:.1f}" y="{_HEIGHT * (1 - share / tallest):.1f}" width="{width * 0.92:.1f}" '
         f'height="{_HEIGHT * share / tallest:.1f}"><title>{share:.1%}</title></rect>'
         for i, share in enumerate(shares)
+        if share or not is_constant
     )
+    first, last = _texts(answers, edges[[0, -1]], 24)
+    ends = [(_WIDTH // 2, 14, "middle", first)] if is_constant else [(0, 14, "start", first), (_WIDTH, 14, "end", last)]
     labels = "".join(
         f'<text x="{x}" y="{_HEIGHT + y}" text-anchor="{anchor}">{escape(text)}</text>'
-        for x, y, anchor, text in [
-            (0, 14, "start", _text(answers, edges[:1], 22)),
-            (_WIDTH, 14, "end", _text(answers, edges[-1:], 22)),
-            (_WIDTH // 2, 28, "middle", f"distribution, {span}"),
-        ]
+        for x, y, anchor, text in [*ends, (_WIDTH // 2, 28, "middle", f"distribution, {span}")]
     )
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" role="img" width="{_WIDTH}" height="{_HEIGHT + 32}">'
