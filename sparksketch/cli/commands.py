@@ -15,6 +15,7 @@ import sparksketch as ss
 from sparksketch.cli import demo, inputs
 from sparksketch.cli.console import Progress, note_left_out
 from sparksketch.cli.engine import Engine
+from sparksketch.cli.failures import one_line
 from sparksketch.cli.outputs import OutputFile, write_sketches
 from sparksketch.cli.parquet import NeedsSpark, on_parquet
 from sparksketch.cli.queries import Query, Result
@@ -112,11 +113,16 @@ class _Command:
         try:
             return on_parquet(spark, found, self.options)
         except NeedsSpark as refusal:
-            try:
-                self.engine.check()
-            except MissingDependencyError as missing:
-                raise SketchError(f"{refusal}. Spark may read it, but {missing}") from None
-        return on_parquet(stack.enter_context(self._session()), found, self.options)
+            return self._through_sparks_reader(stack, found, str(refusal))
+
+    def _through_sparks_reader(self, stack: ExitStack, found: FoundFiles, refusal: str) -> Query:
+        try:
+            self.engine.check()
+            return on_parquet(stack.enter_context(self._session()), found, self.options)
+        except MissingDependencyError as missing:
+            raise SketchError(f"{refusal}. Spark may read it, but {missing}") from None
+        except Exception as error:
+            raise SketchError(f"{refusal}. Spark could not read it either: {one_line(error)}") from error
 
     def _load(self, spark: SparkSession | None, path: Path) -> Data[Result]:
         """A Parquet file on this machine, as data for the verbs."""

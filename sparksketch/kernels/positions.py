@@ -26,12 +26,16 @@ def positions(n: Array, is_fractional: Array, ranks: Array, criterion: str) -> P
     """Element by element, for totals `n` above 0."""
     is_linear = (criterion == "linear") & ~is_fractional
     whole, rest = _product(ranks, n - is_linear, is_fractional)
-    is_exclusive = criterion.startswith("exclusive")
     forgiven = (n * _FORGIVEN).astype(np.int64) * (is_fractional & (ranks > 0) & (ranks < 1))
-    whole = whole + forgiven if is_exclusive else whole - forgiven
-    first = np.clip(np.minimum(whole, n - 1) + (is_exclusive | is_linear | (rest > 0) | (whole >= n)), 1, n)
-    share = rest * is_linear
-    return Positions(first, first + (share > 0), share)
+    reaching = np.maximum(whole - forgiven + (rest > 0), 1)
+    exceeding = np.minimum(whole + forgiven, n - 1) + 1
+    if criterion != "linear":
+        found = reaching if criterion == "inclusive" else exceeding
+        return Positions(found, found, np.zeros(len(found)))
+    # Fractional weights have no single count to interpolate across, but for one that straddles an item's edge.
+    first = np.where(is_fractional, reaching, exceeding)
+    second = np.where(is_fractional, exceeding, first + (rest > 0))
+    return Positions(first, second, np.where(is_fractional, 1 - ranks, rest))
 
 
 def _product(ranks: Array, n: Array, is_fractional: Array) -> tuple[Array, Array]:

@@ -9,31 +9,39 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
+from weakref import WeakSet
 
 import pyarrow as pa
 
+from sparksketch.errors import SketchError
 from sparksketch.grouped.results import MONTH_COUNTS
 from sparksketch.items.types import MONTHS
 from sparksketch.local.types import SPARK_TYPE, has_months, plain_type, spark_name
+from sparksketch.plans.fields import SUFFIX
 from sparksketch.plans.scan import ParquetScan, in_tasks
+from sparksketch.readers.arrow_types import has_numbers
 
 _BATCH_ROWS = 1 << 18
 _BATCH_BYTES = 4 << 20
 _WORTH_A_THREAD = 4 << 20  # bytes
+_read_streams: WeakSet[pa.RecordBatchReader] = WeakSet()
 
 
 class FedColumn(NamedTuple):
     arrow: pa.DataType  # plain
     type_name: str
     notes: Mapping[str, str]
+    has_own_order: bool = False  # as an ordered categorical of text has
 
     @classmethod
     def of(cls, field: pa.Field) -> FedColumn:
-        kind = plain_type(field.type)
+        is_emptied = pa.types.is_null(field.type) and field.name.endswith(SUFFIX)  # pandas forgets an empty one's type
+        kind = pa.binary() if is_emptied else plain_type(field.type)
+        has_own_order = pa.types.is_dictionary(field.type) and field.type.ordered and not has_numbers(kind)
         pairs = (field.metadata or {}).items()
         notes = {name.decode(errors="replace"): text.decode(errors="replace") for name, text in pairs}
         is_months = kind == MONTH_COUNTS and notes.get(SPARK_TYPE, "").startswith("interval")
-        return cls(kind, notes[SPARK_TYPE] if is_months else spark_name(kind), notes)
+        return cls(kind, notes[SPARK_TYPE] if is_months else spark_name(kind), notes, has_own_order)
 
 
 class Feed(ABC):
@@ -138,6 +146,11 @@ class StreamFeed(Feed):
         return pa.Table.from_batches(self._fresh(), self._stream.schema)
 
     def _fresh(self) -> Iterator[pa.RecordBatch]:
+        if self._stream in _read_streams:
+            raise SketchError(
+                "the stream has been read already, and gives its rows only once: pass a table, or a new stream"
+            )
+        _read_streams.add(self._stream)
         while self._peeked:
             yield self._peeked.pop(0)
         yield from self._stream

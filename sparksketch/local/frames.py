@@ -67,8 +67,7 @@ class PandasFrame(Frame):
     def _converted(self, name: str) -> pa.Table:
         series = self._series(name)
         try:
-            is_sparse = hasattr(series.dtype, "fill_value")
-            return pa.table([pa.array(series.sparse.to_dense() if is_sparse else series, from_pandas=True)], [name])
+            return pa.table([pa.array(_as_arrow_takes_it(series), from_pandas=True)], [name])
         except (pa.ArrowException, OverflowError, TypeError) as error:
             raise SketchError(f"column {name!r} has no one type that Arrow knows: {error}") from None
 
@@ -94,9 +93,15 @@ class PolarsFrame(Frame):
     def _feed(self) -> Feed:
         data = self._data
         if not self._is_lazy:
-            return TableFeed(data.columns, lambda name: data[[name]].to_arrow())
-        schema = data.limit(0).collect().to_arrow().schema
+            return TableFeed(data.columns, self._converted)
+        schema = _from_polars(data.limit(0).collect()).schema
         return QueryFeed(schema, lambda names: _run_in_polars(data, schema, names))
+
+    def _converted(self, name: str) -> pa.Table:
+        column = self._data.get_column(name)
+        if column.dtype == sys.modules["polars"].Object:
+            raise SketchError(f"column {name!r} holds Python objects, which have no type that Arrow knows")
+        return _from_polars(column.to_frame())
 
     @property
     def _is_lazy(self) -> bool:
@@ -105,8 +110,10 @@ class PolarsFrame(Frame):
     def result(self, table: pa.Table, keys: Sequence[str | None]) -> Foreign:
         polars = sys.modules["polars"]
         frame, kinds = polars.from_arrow(table), self._data.collect_schema()
-        own_kinds = {name: kinds[own] for name, own in zip(table.column_names, keys, strict=False) if own is not None}
-        return frame.with_columns(frame[name].cast(kind) for name, kind in own_kinds.items())
+        for name, own in zip(table.column_names, keys, strict=False):
+            with suppress(polars.exceptions.InvalidOperationError):  # a key of another table that an Enum lacks
+                frame = frame if own is None else frame.with_columns(frame.get_column(name).cast(kinds[own]))
+        return frame
 
     def in_memory(self) -> Frame:
         return PolarsFrame(self._data.collect()) if self._is_lazy else self
@@ -156,8 +163,21 @@ def _run_in_duckdb(relation: Foreign, names: list[str]) -> pa.RecordBatchReader:
 def _run_in_polars(lazy: Foreign, schema: pa.Schema, names: list[str]) -> pa.RecordBatchReader:
     selected = lazy.select(sys.modules["polars"].nth([schema.names.index(name) for name in names]))
     frames = selected.collect_batches() if hasattr(selected, "collect_batches") else [selected.collect()]
-    batches = (batch for frame in frames for batch in frame.to_arrow().to_batches())
+    batches = (batch for frame in frames for batch in _from_polars(frame).to_batches())
     return pa.RecordBatchReader.from_batches(pa.schema(map(schema.field, names)), batches)
+
+
+def _from_polars(frame: Foreign) -> pa.Table:
+    """Arrow has no integers of 128 bits."""
+    wide = (column for column in frame.get_columns() if str(column.dtype) in ("Int128", "UInt128"))
+    return frame.with_columns(column.cast(sys.modules["polars"].Decimal(38, 0)) for column in wide).to_arrow()
+
+
+def _as_arrow_takes_it(series: pd.Series) -> pd.Series:
+    """A period stands for its start."""
+    if hasattr(series.dtype, "freq"):
+        return series.dt.to_timestamp()
+    return series.sparse.to_dense() if hasattr(series.dtype, "fill_value") else series
 
 
 def _to_pandas(column: pa.ChunkedArray) -> pd.Series:
@@ -171,9 +191,12 @@ def _to_pandas(column: pa.ChunkedArray) -> pd.Series:
 
 
 def _as_own_type(column: pa.ChunkedArray, plain: pd.Series, dtype: Foreign) -> pd.Series:
-    """A key in the extension type that it came in, such as a categorical."""
+    """A key in the extension type that it came in, such as a categorical; unless keys of another table do not fit it."""
     import pandas as pd
 
+    if hasattr(dtype, "freq"):
+        periods = plain.dt.to_period(dtype.freq)
+        return periods if (periods.dt.to_timestamp() == plain).sum() == plain.count() else plain
     if not hasattr(dtype, "categories"):
         with suppress(TypeError, ValueError, AttributeError):
             return pd.Series(dtype.__from_arrow__(column))
@@ -181,4 +204,5 @@ def _as_own_type(column: pa.ChunkedArray, plain: pd.Series, dtype: Foreign) -> p
     categories = pa.array(dtype.categories)
     known = [to_plain(categories, plain_type(categories.type)).cast(column.type)]
     codes = places_among(known, [as_arrow(column)], len(column))
-    return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype))
+    fits = np.count_nonzero(codes < 0) == column.null_count
+    return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype)) if fits else plain

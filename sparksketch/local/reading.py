@@ -28,6 +28,7 @@ class Picked:
     path: tuple[int, ...]  # into the struct
     arrow: pa.DataType
     field: Field
+    has_own_order: bool
 
     @classmethod
     def of(cls, feed: Feed, names: Names, column: ColumnLike) -> Picked:
@@ -52,7 +53,7 @@ class Picked:
             kind = found.arrow.field(path[-1]).type
             found = FedColumn(kind, spark_name(kind), {})
         field = Field([first, *steps][-1], found.type_name, found.notes.get(ANSWER_TYPE), found.notes.get(TEMPLATE))
-        return cls(own, whole.arrow, tuple(path), found.arrow, field)
+        return cls(own, whole.arrow, tuple(path), found.arrow, field, found.has_own_order)
 
     def out_of(self, column: pa.Array) -> pa.Array:
         plain = to_plain(column, self.own_type)
@@ -61,6 +62,11 @@ class Picked:
     @property
     def as_items(self) -> Conversion | None:
         """What a column of values still needs."""
+        if self.has_own_order:
+            raise SketchError(
+                f"column {self.field.name!r} is an ordered categorical, and a sketch would order it by its values: "
+                "pass its codes, or cast it to its values' type"
+            )
         if self.field.type_name.startswith(("interval year", "interval month")):
             return as_months
         return to_microseconds if is_finer_than_spark(self.arrow) else None

@@ -20,6 +20,7 @@ from sparksketch.local.feeds import Feed
 from sparksketch.local.pool import TaskPool
 from sparksketch.local.reading import FeedReader, Picked
 from sparksketch.local.shuffle import Outbox
+from sparksketch.local.types import cast_key
 from sparksketch.plans.aggregation import Aggregation
 from sparksketch.plans.scanning import ScanTasks
 
@@ -65,7 +66,7 @@ class LocalRun:
         return [batch for batches in results for batch in batches]
 
     def _with_key_types(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        keys = [key.cast(kind, safe=False) for key, kind in zip(batch.columns, self.key_types, strict=False)]
+        keys = [cast_key(key, kind) for key, kind in zip(batch.columns, self.key_types, strict=False)]
         return batch_of([*keys, *batch.columns[len(keys) :]])
 
     def _reduce_task(

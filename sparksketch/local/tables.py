@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import cached_property
 from itertools import chain
 
@@ -40,12 +40,15 @@ class LocalSource(Source[Foreign]):
 
     @cached_property
     def fields(self) -> list[Field]:
-        """A pandas column of mixed objects has no type, and is passed over."""
+        """A pandas column of mixed objects has no type, and may well hold numbers."""
         readable = []
         for name in self.names.all:
             self.names.require(name)
-            with suppress(SketchError):
+            try:
                 readable += self.find([name])
+            except SketchError as error:
+                if name not in self.frame.feed.unreadable:
+                    self.unreadable_numbers = {**self.unreadable_numbers, name: str(error)}
         return readable
 
     def pick(self, columns: Sequence[ColumnLike]) -> list[Picked]:
@@ -125,7 +128,7 @@ class LocalRows(RowsToScore[Foreign]):
         )
 
         def comparable(batch: pa.RecordBatch) -> pa.RecordBatch:
-            keys = [key.cast(theirs.type, safe=False) for key, theirs in zip(batch.columns, known, strict=False)]
+            keys = [types.cast_key(key, theirs.type) for key, theirs in zip(batch.columns, known, strict=False)]
             values = batch.columns[-1]
             if pa.types.is_timestamp(values.type) and not is_finer:
                 values = values.cast(pa.timestamp("us", values.type.tz))
@@ -143,5 +146,7 @@ class LocalRows(RowsToScore[Foreign]):
 
 
 def _exactly(values: Sequence[object], kind: pa.DataType) -> pa.Array:
-    """Told the type beforehand, Arrow would cut 1.5 to 1."""
+    """Told the type beforehand, Arrow would cut 1.5 to 1, and a time to its date."""
+    if pa.types.is_date(kind) and any(isinstance(value, datetime) for value in values):
+        raise TypeError("a key is a time, not a date")
     return pa.array(values).cast(kind) if pa.types.is_integer(kind) else pa.array(values, kind)

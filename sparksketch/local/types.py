@@ -126,8 +126,21 @@ def common_type(name: str, a: pa.DataType, b: pa.DataType) -> pa.DataType:
         return a
     if pa.types.is_timestamp(a) and pa.types.is_timestamp(b) and a.tz and b.tz:
         b = pa.timestamp(b.unit, a.tz)
+    exact = [kind for kind in (a, b) if pa.types.is_integer(kind) or pa.types.is_decimal(kind)]
+    if len(exact) == 2 and any(map(pa.types.is_decimal, exact)):
+        return pa.decimal128(38, max(getattr(kind, "scale", 0) for kind in exact))
     try:
         schemas = [pa.schema([("key", kind)]) for kind in (a, b)]
         return pa.unify_schemas(schemas, promote_options="permissive").types[0]
     except pa.ArrowException:
         raise SketchError(f"key {name!r} is {spark_name(a)} on one side and {spark_name(b)} on the other") from None
+
+
+def cast_key(key: pa.Array, kind: pa.DataType) -> pa.Array:
+    """To a `common_type`. As on Spark, integers may round beside doubles."""
+    try:
+        return key.cast(kind, safe=not pa.types.is_floating(kind))
+    except pa.ArrowInvalid as error:
+        raise SketchError(
+            f"a {key.type} key does not fit in {kind}, in which the two tables' keys compare: {error}"
+        ) from None

@@ -91,7 +91,8 @@ def test_pandas_keeps_its_types_and_its_index():
     assert found["p100"].tolist() == [2**53 + 1, 2**53 + 1, pd.NA, 3]
     assert [time.value for time in ss.quantiles(frame, "at", [0, 0.5]).iloc[0]] == [-1000, 1000]
     assert ss.collect(frame, "took").min == dt.timedelta(microseconds=1)
-    assert ss.describe(frame)["column"].tolist() == ["id", "7"]
+    with pytest.warns(ss.LeftOutWarning, match="'mixed'"):
+        assert ss.describe(frame)["column"].tolist() == ["id", "7"]
     before = frame.copy()
     ranked = ss.with_bucket(ss.with_rank(frame, "at"), "7", 2, "size")
     pd.testing.assert_frame_equal(ranked.drop(columns=["rank", "bucket"]), before)
@@ -208,3 +209,41 @@ def test_the_daily_jobs_table_needs_no_pyspark(spark, tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(ss.__file__).parents[1])
     assert done.stdout.splitlines() == ["[450.0, 450.0]", "[True, True]", "2"], done.stderr
     assert all(picture.stat().st_size > 5000 for picture in pictures)
+
+
+def test_keys_of_the_second_table_that_the_first_ones_type_lacks():
+    before, after = pd.DataFrame({"k": pd.Categorical(["a", "b"]), "v": 1}), pd.DataFrame({"k": ["b", "c"], "v": 1})
+    assert ss.compare(before, after, "v", "k")["k"].tolist() == ["a", "b", "c"]
+    months = pd.DataFrame({"k": pd.PeriodIndex(["1970-02"], freq="M"), "v": 1})
+    days = pd.DataFrame({"k": pd.PeriodIndex(["1970-01-02"], freq="D"), "v": 1})
+    assert ss.quantiles(months, "v", 1, "k")["k"].equals(months["k"])
+    assert ss.compare(months, days, "v", "k")["k"].tolist() == [dt.datetime(1970, 1, 2), dt.datetime(1970, 2, 1)]
+    whole, cents = (pa.table({"k": pa.array([3]).cast(kind), "v": [1]}) for kind in ("i4", pa.decimal128(21, 2)))
+    assert as_dict(ss.compare(whole, cents, "v", "k"))["distance"] == [0]
+    pl = pytest.importorskip("polars")
+    enum = pl.DataFrame({"k": pl.Series(["a"], dtype=pl.Enum(["a"])), "v": 1, "wide": pl.Series([1], dtype=pl.Int128)})
+    assert ss.compare(enum.lazy(), after, "v", "k")["k"].to_list() == ["a", "b", "c"]
+    assert ss.describe(enum)["column"].to_list() == ["v", "wide"]
+
+
+def test_what_would_be_a_wrong_answer_is_refused():
+    def keyed(key, kind):
+        return pa.table({"k": pa.array([key], kind), "v": [1]})
+
+    sizes = pd.DataFrame({"v": pd.Categorical(["low", "high"], ["low", "high"], ordered=True)})
+    stream, last_day = TABLE.to_reader(), dt.datetime(9999, 12, 31)
+    for call, message in [
+        (lambda: ss.with_rank(sizes, "v"), "ordered categorical"),
+        (lambda: ss.compare(stream, stream, "v"), "read already"),
+        (lambda: ss.compare(keyed(last_day, "timestamp[s]"), keyed(1, "timestamp[ns]"), "v", "k"), "does not fit"),
+        (lambda: ss.with_rank(keyed(2**64 - 1, "u8"), "v", "k", keyed(-1, "i8")), "does not fit"),
+        (lambda: ss.with_rank(keyed(last_day.date(), "date32"), "v", "k", {last_day: ss.KllSketch()}), "not a date"),
+    ]:
+        with pytest.raises(ss.SketchError, match=message):
+            call()
+
+
+def test_a_pandas_filter_that_matches_nothing():
+    nothing = ss.build(pd.DataFrame({"day": [1], "v": [1]}), "v", "day").query("day == 2")
+    assert ss.rolling(nothing, "v_sketch", "day", 7).empty
+    assert ss.describe(ss.merge(nothing, "v_sketch"))["count"].tolist() == [0]

@@ -54,9 +54,11 @@ def at_rank(items, upto, is_fractional, rank, criterion):
     if criterion == "inclusive":
         return items[bisect_left(upto, rank * total)]
     if is_fractional:
-        return float(items[bisect_left(upto, rank * total)])
-    whole, share = divmod(rank * (total - 1) + 1, 1)
-    low, high = (float(items[min(bisect_left(upto, whole + i), len(items) - 1)]) for i in (0, 1))
+        share, places = 1 - rank, [search(upto, rank * total) for search in (bisect_left, bisect_right)]
+    else:
+        whole, share = divmod(rank * (total - 1) + 1, 1)
+        places = [bisect_left(upto, whole + i) for i in (0, 1)]
+    low, high = (float(items[min(place, len(items) - 1)]) for place in places)
     if not share or math.isinf(low) or math.isinf(high):
         return high if share and not math.isinf(low) else low
     return pytest.approx(low + (high - low) * float(share), rel=1e-12)
@@ -192,3 +194,14 @@ def test_an_input_that_changes_is_refused(tmp_path, monkeypatch, change):
     monkeypatch.setattr(exact, "_another_pass", change_first)
     with pytest.raises(ss.SketchError, match="'v': the input changed between two passes"):
         ss.quantiles(ss.scan_parquet(None, path), "v", 0.5, "k", weight="w", error=0)
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+@pytest.mark.parametrize("weight", [1, 2.0, 0.5, 1.5])
+def test_a_sketch_that_holds_every_value_agrees(criterion, weight):
+    table = pa.table({"v": [10, 20, 30, 40], "w": [weight] * 4})
+    found = [
+        ss.quantiles(table, "v", [0, 0.25, 0.3, 0.5, 1], weight="w", criterion=criterion, **how).to_pylist()
+        for how in ({"error": 0}, {}, {"using": ss.KllSketch()})
+    ]
+    assert found[0] == found[1] == found[2]
