@@ -17,6 +17,7 @@ from benchmarks import (
     one_core,
     small_calls,
     stored,
+    tables,
     variations,
 )
 from benchmarks.harness import Bench
@@ -36,6 +37,8 @@ SECTIONS = {
     "stored-memory": stored.scale,
     "sql": in_sql.local_sketches,
     "sql-aggregates": in_sql.shuffled_rows,
+    "tables": tables.run,
+    "tables-memory": tables.memory,
     "variations": variations.run,
     "wide": variations.hundred_columns,
     "ranks": variations.ranks,

@@ -61,7 +61,7 @@ def map_tasks(scan: ParquetScan, run_task: Callable[[int], Batches], schema: T.S
 class _LiveSession:
     """Answers what the code that reads Parquet asks of Spark."""
 
-    floors_nanoseconds = False
+    reads_pandas_times = False
 
     def __init__(self, spark: SparkSession) -> None:
         self._spark = spark

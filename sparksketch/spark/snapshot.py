@@ -31,7 +31,7 @@ class SessionSnapshot:
     settings: Mapping[str, str]  # those that were set
     own_defaults: Mapping[str, str]  # of `_VARYING` settings. One that was set does not show its default
     defaults_of_asked: dict[str, str] = field(default_factory=dict)
-    floors_nanoseconds: bool = False
+    reads_pandas_times: bool = False
 
     @classmethod
     def of(cls, spark: SparkSession) -> SessionSnapshot:

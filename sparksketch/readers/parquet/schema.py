@@ -178,7 +178,8 @@ class FileSchema:
             return ColumnType(pa.decimal128(details["precision"], details["scale"]))
         if annotation == "TIMESTAMP":
             return self._timestamp_type(details)
-        if annotation == "TIME" and details["timeUnit"] in _TIME_DIGITS and not details["isAdjustedToUTC"]:
+        is_local = settings.reads_pandas_times or not details.get("isAdjustedToUTC")  # older Arrows mark all as UTC
+        if annotation == "TIME" and details["timeUnit"] in _TIME_DIGITS and is_local:
             digits = _TIME_DIGITS[details["timeUnit"]]
             if not settings.time_digits:
                 raise _Unreadable(NO_TIME_TYPE)
@@ -187,7 +188,7 @@ class FileSchema:
         raise _Unreadable
 
     def _timestamp_type(self, details: Json) -> ColumnType:
-        if details["timeUnit"] == "nanoseconds" and not self._settings.floors_nanoseconds:
+        if details["timeUnit"] == "nanoseconds" and not self._settings.reads_pandas_times:
             raise _Unreadable(
                 "it holds timestamps in nanoseconds, which Spark reads only as integers, and only under "
                 "spark.sql.legacy.parquet.nanosAsLong"

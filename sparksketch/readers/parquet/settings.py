@@ -25,8 +25,8 @@ class Session(Protocol):
     def release(self) -> tuple[int, int]: ...
 
     @property
-    def floors_nanoseconds(self) -> bool:
-        """Whether timestamps in nanoseconds, which Spark refuses, are read as microseconds."""
+    def reads_pandas_times(self) -> bool:
+        """Whether times that Spark refuses are read: timestamps in nanoseconds, and times of day marked as UTC."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class DefaultSession:
 
     time_zone: str
     release: tuple[int, int] = (4, 3)
-    floors_nanoseconds: bool = True
+    reads_pandas_times: bool = True
 
     def setting(self, name: str, default: str) -> str:
         return {"session.timeZone": self.time_zone, "timeType.enabled": "true"}.get(name, default)
@@ -63,7 +63,7 @@ class FileSettings:
     ignore_missing_ids: bool
     unknown_is_void: bool
     time_digits: int  # the finest TIME that the session reads, or 0 if it has no such type
-    floors_nanoseconds: bool
+    reads_pandas_times: bool
 
     @classmethod
     def of(cls, session: Session) -> FileSettings:
@@ -83,7 +83,7 @@ class FileSettings:
             ignore_missing_ids=match_field_ids and session.is_enabled("parquet.fieldId.read.ignoreMissing"),
             unknown_is_void=_unknown_is_void(session),
             time_digits=_time_digits(session),
-            floors_nanoseconds=session.floors_nanoseconds,
+            reads_pandas_times=session.reads_pandas_times,
         )
 
 

@@ -14,16 +14,16 @@ import pyarrow.compute as pc
 
 from sparksketch.errors import SketchError
 from sparksketch.readers.arrow_types import INSTANT
-from sparksketch.readers.locations import S3Access, split_access
 from sparksketch.readers.parquet.filters import Condition, read_filter
 from sparksketch.readers.parquet.planning import PathLike, refuse_declared_text
 from sparksketch.readers.parquet.reader import ScanReader
 from sparksketch.readers.parquet.schema import ColumnType
 from sparksketch.readers.parquet.settings import FileSettings, Session
 from sparksketch.readers.tables.deletes import DeletionVectors, packed_deletes
-from sparksketch.readers.tables.delta_log import DeltaStore, open_table
+from sparksketch.readers.tables.delta_log import open_table
 from sparksketch.readers.tables.delta_pruning import may_match
 from sparksketch.readers.tables.delta_schema import delta_fields
+from sparksketch.readers.tables.delta_store import DeltaStore
 from sparksketch.readers.tables.delta_zones import in_session_zone
 from sparksketch.readers.tables.fields import TableColumnFinder, TableField, columns_of
 from sparksketch.readers.tables.libraries import checked_options, library_errors, require_library
@@ -46,24 +46,12 @@ def plan_delta(
 ) -> ScanReader:
     """A reader of every column that can be read, as a single task."""
     require_library(
-        "deltalake", "scan_delta", "on the driver, and on the executors too unless the table is a local path"
+        "deltalake", "scan_delta", "on the driver, and on the executors too for storage other than S3 or a local path"
     )
-    root, access = split_access(path)
-    store = DeltaStore(root, tuple((_s3_options(access) | checked_options(storage_options)).items()))
-    with library_errors(f"read the Delta table {root!r}"):
+    store = DeltaStore.of(path, checked_options(storage_options))
+    with library_errors(f"read the Delta table {store.root!r}"):
         table = open_table(store, session, version, timestamp)
         return _reader(table, store, session, condition)
-
-
-def _s3_options(access: S3Access) -> dict[str, str]:
-    options = {
-        "aws_access_key_id": access.key,
-        "aws_secret_access_key": access.secret,
-        "aws_region": access.region,
-        "aws_endpoint_url": access.endpoint,
-        "aws_allow_http": "true" if (access.endpoint or "").startswith("http:") else None,
-    }
-    return {name: value for name, value in options.items() if value}
 
 
 def _reader(table: DeltaTable, store: DeltaStore, session: Session, condition: Condition | None) -> ScanReader:

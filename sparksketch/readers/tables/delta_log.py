@@ -1,22 +1,14 @@
-"""Opening a Delta table at a version or a time, and its files on an object store."""
+"""Opening a Delta table at a version or a time."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from datetime import date, datetime, timedelta
-from functools import lru_cache
 from typing import TYPE_CHECKING
 from urllib.parse import quote, unquote
 
-import pyarrow as pa
-from pyarrow import fs
-
 from sparksketch.errors import SketchError, whole_number
 from sparksketch.readers.parquet.settings import Session
-from sparksketch.readers.tables.libraries import library_errors, require_library
+from sparksketch.readers.tables.delta_store import DeltaStore
 from sparksketch.readers.times import EPOCH
 
 if TYPE_CHECKING:
@@ -28,59 +20,6 @@ _HONOURED = {"columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint",
 _HONOURED |= {
     f"{name}{end}" for name in ("typeWidening", "variantType", "variantShredding") for end in ("", "-preview")
 }
-
-
-@dataclass(frozen=True)
-class DeltaStore:
-    """Opens local files with PyArrow, and others with `deltalake`, which understands the options."""
-
-    root: str  # the table's absolute path or URI
-    options: tuple[tuple[str, str], ...]
-
-    @property
-    def is_local(self) -> bool:
-        return "://" not in self.root
-
-    def open_input_file(self, path: str) -> pa.NativeFile:
-        with self._system_of(path) as (system, inner):
-            return system.open_input_file(inner)
-
-    def commit_time(self, version: int) -> int:
-        """In milliseconds. Without in-commit timestamps, it is when the commit's file was last changed."""
-        with self._system_of(f"{self.root}/_delta_log/{version:020}.json") as (system, inner):
-            info = system.get_file_info(inner)
-        if not info.is_file:
-            raise SketchError(f"the log no longer tells when version {version} was committed: give a version")
-        return info.mtime_ns // 10**6
-
-    def log_files(self) -> list[str]:
-        """Commits and checkpoints from the newest, and then the checkpoints' sidecars."""
-        log = f"{self.root}/_delta_log"
-        with self._system_of(log) as (system, inner):
-            entries = system.get_file_info(fs.FileSelector(inner, recursive=True))
-        names = [entry.path.rpartition("_delta_log/")[2] for entry in entries]
-        commits = sorted((name for name in names if re.fullmatch(r"\d{20}[^/]*\.(json|parquet)", name)), reverse=True)
-        sidecars = [name for name in names if re.fullmatch(r"_sidecars/[^.].*\.parquet", name)]
-        return [f"{log}/{name}" for name in commits + sidecars]
-
-    @contextmanager
-    def _system_of(self, path: str) -> Iterator[tuple[fs.FileSystem, str]]:
-        if "://" not in path:
-            yield fs.LocalFileSystem(), path
-            return
-        require_library("deltalake", "a Delta table on an object store", "on every executor")
-        # A shallow clone's files lie outside its own folder.
-        scheme, _, rest = path.partition("://")
-        authority, _, inner = rest.partition("/")
-        with library_errors(f"open {path!r}"):
-            yield _remote_system(f"{scheme}://{authority}/", self.options), inner
-
-
-@lru_cache(maxsize=8)
-def _remote_system(container: str, options: tuple[tuple[str, str], ...]) -> fs.FileSystem:
-    from deltalake.fs import DeltaStorageHandler
-
-    return fs.PyFileSystem(DeltaStorageHandler(container, dict(options)))
 
 
 def open_table(store: DeltaStore, session: Session, version: int | None, timestamp: str | date | None) -> DeltaTable:

@@ -15,7 +15,7 @@ from sparksketch.errors import SketchError
 from sparksketch.readers.parquet.reader import opened
 from sparksketch.readers.parquet.schema import Json
 from sparksketch.readers.parquet.settings import Session
-from sparksketch.readers.tables.delta_log import DeltaStore
+from sparksketch.readers.tables.delta_store import DeltaStore
 
 _UTC = ("UTC", "Etc/UTC", "GMT", "Etc/GMT", "Z", "+00:00")
 

@@ -60,7 +60,7 @@ def _simple_type(declared: IcebergType, settings: FileSettings) -> ColumnType | 
     name = str(declared)
     if name == "time":
         return ColumnType(TIME, "time(6)") if settings.time_digits else NO_TIME_TYPE
-    if name in _IN_NANOSECONDS and settings.floors_nanoseconds:
+    if name in _IN_NANOSECONDS and settings.reads_pandas_times:
         return ColumnType(_IN_NANOSECONDS[name])
     if name.startswith("fixed"):
         return ColumnType(pa.binary())

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
 
 from sparksketch.errors import MissingDependencyError, SketchError
 
+_DECORATION = re.compile(r"\s*\x1b\[31m↳\x1b\[0m\s*")  # between the causes of an error in `deltalake`
 _EXTRAS = {"deltalake": "delta", "pyiceberg": "iceberg"}
 
 
@@ -35,4 +37,5 @@ def library_errors(doing: str) -> Iterator[None]:
     except SketchError:
         raise
     except Exception as error:
-        raise SketchError(f"cannot {doing}: {str(error).strip() or type(error).__name__}") from error
+        message = _DECORATION.sub(": ", str(error)).strip()
+        raise SketchError(f"cannot {doing}: {message or type(error).__name__}") from error

@@ -1,7 +1,6 @@
 """The three scans and the command line, against an S3 server on 127.0.0.1."""
 
 import os
-from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -13,6 +12,7 @@ import sparksketch as ss
 from sparksketch.cli import main
 
 boto3 = pytest.importorskip("boto3")
+moto = pytest.importorskip("moto")
 server = pytest.importorskip("moto.server")
 deltalake = pytest.importorskip("deltalake")
 sql = pytest.importorskip("pyiceberg.catalog.sql")
@@ -41,8 +41,9 @@ class Store:
         return f"s3://{KEY}:{SECRET}@{path}?{self._options}"
 
     def put(self, bucket, objects):
-        with ThreadPoolExecutor(2) as pool:
-            list(pool.map(lambda key: self.client.put_object(Bucket=bucket, Key=key, Body=objects[key]), objects))
+        """Straight into the server's memory, as a thousand requests take long."""
+        for key, content in objects.items():
+            moto.s3.models.s3_backends[moto.core.DEFAULT_ACCOUNT_ID]["aws"].put_object(bucket, key, content)
 
 
 @pytest.fixture(scope="module")
@@ -77,6 +78,8 @@ def test_delta_whose_log_is_past_one_page(spark, store):
     store.put("delta", {f"my table/_delta_log/{0:020}.tmp{n}": b"" for n in range(MANY)})
     deltalake.DeltaTable(path, storage_options=options).delete("v = 3")
     assert ss.collect(ss.scan_delta(spark, path, storage_options=options), "v").n == 2
+    by_the_library = ss.scan_delta(spark, path, storage_options=options | {"timeout": "20s"})
+    assert by_the_library.reader.system.s3 is None and ss.collect(by_the_library, "v").n == 2
     assert values(ss.scan_delta(None, store.uri("delta/my table"), "p != 'a b'", version=0)) == [2, 3]
     scan = ss.scan_delta(None, path, timestamp="2100-01-01", storage_options=options)
     assert values(scan, "p") == ["a b", "é/%41+"]
@@ -102,11 +105,11 @@ def test_iceberg_whose_metadata_is_past_one_page(spark, store):
 
 def test_the_command_line_writes_its_output(spark, store):
     store.put("results", {"in/a.parquet": parquet_bytes(ROWS)})
-    command = ["build", store.uri("results/in"), "--columns", "v", "--output", store.uri("results/out.parquet")]
-    assert main(command) == 0
+    command = ["build", store.uri("results/in"), "--column", "v", "--output", store.uri("results/out.parquet")]
+    assert main(command, spark=spark) == 0
     (sketch,) = pq.read_table("results/out.parquet", filesystem=store.system)["v_sketch"].to_pylist()
     assert ss.from_bytes(sketch).n == 3
-    assert main(command) != 0
-    assert main([*command, "--overwrite"]) == 0
+    assert main(command, spark=spark) == 1
+    assert main([*command, "--overwrite"], spark=spark) == 0
     keys = [entry["Key"] for entry in store.client.list_objects_v2(Bucket="results")["Contents"]]
     assert keys == ["in/a.parquet", "out.parquet"]
