@@ -22,6 +22,7 @@ import sparksketch as ss
 from sparksketch.readers.marks import table_format
 from sparksketch.readers.parquet import reader
 from sparksketch.readers.tables.deletes import DeletionVectors, packed_deletes
+from sparksketch.readers.tables.delta_store import DeltaStore
 
 deltalake = pytest.importorskip("deltalake")
 GOLDEN = Path(__file__).parents[4] / "shared" / "delta"
@@ -99,6 +100,17 @@ def test_deleted_rows_stay_out_of_filters_and_of_partition_columns(tmp_path):
         ss.scan_delta(None, path)
 
 
+def test_a_deletion_vector_finds_its_file_under_an_escaped_name(tmp_path):
+    path, _ = golden("dv-partitioned-with-checkpoint", tmp_path)
+    actions = map(json.loads, (path / "_delta_log" / f"{15:020}.json").read_text().splitlines())
+    action = next(action["add"] for action in actions if "deletionVector" in action.get("add", {}))
+    stored = pq.ParquetFile(path / action["path"]).read()
+    moved = add(path / "a%3Ab é+" / "c", stored, "a%253Ab%20é+/c")["add"]
+    shutil.rmtree(path / "_delta_log")
+    commit(path, 0, *start([field("col1", "integer")], ["deletionVectors"]), {"add": action | moved})
+    assert len(read(ss.scan_delta(None, path))) == len(stored) - action["deletionVector"]["cardinality"]
+
+
 def test_deletes_keep_their_places_across_tasks_batches_and_skipped_row_groups(tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "_BATCH_VALUES", 1)
     pq.write_table(pa.table({"v": range(20_000)}), tmp_path / "a.parquet", row_group_size=1501)
@@ -171,6 +183,7 @@ def test_partitions_and_statistics_skip_files(tmp_path):
         (pc.field("v") > 34.5, 4, [35]),
         ("at > '2024-01-04 00:00:00.0005'", 1, [30, 35]),
         ("v > 100", 0, []),
+        (" OR ".join(f"v = {v}" for v in range(35, 2035)), 1, [35]),
     ]:
         scan = ss.scan_delta(None, tmp_path, condition)
         assert (scan.num_files, values(scan)) == (files, found), condition
@@ -275,3 +288,5 @@ def test_mistakes(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(ss.MissingDependencyError, match=r"on the driver.*sparksketch\[delta\]"):
         ss.scan_delta(None, tmp_path / "t")
+    with pytest.raises(ss.MissingDependencyError, match="on every executor"):
+        DeltaStore.of("memory://t", {}).open_input_file("memory://t/a")

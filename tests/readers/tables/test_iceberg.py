@@ -117,6 +117,7 @@ def test_hidden_and_changed_partitioning_skips_files(create):
         ("at >= '2024-01-03'", 3, [3, 3]),
         ("NOT at >= '2024-01-02' OR at IS NULL", 3, [1, 1]),
         ("f > 5", 5, [2, 2]),
+        (" OR ".join(f"v = {v}" for v in range(3, 500)), 5, [3, 3]),
         (pc.field("at").isin([days[1]]), 3, [2, 2]),
     ]:
         scan = ss.scan_iceberg(None, table, condition)
