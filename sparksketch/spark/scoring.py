@@ -17,13 +17,14 @@ from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError, error_context
 from sparksketch.grouped.column import SketchColumn, batch_of
+from sparksketch.grouped.packed import unpack_table
 from sparksketch.grouped.scoring import Scorer
 from sparksketch.items.types import ItemType
 from sparksketch.items.values import as_arrow
 from sparksketch.plans.engine import Key, Partials, RowsToScore, Source
 from sparksketch.spark import compat, lookup
 from sparksketch.spark.columns import by_position, cast_keys, common_key_types, positions
-from sparksketch.spark.packing import PackPartition, local_frame, unpack_table
+from sparksketch.spark.packing import PackPartition, local_frame
 from sparksketch.spark.partials import SparkPartials
 from sparksketch.spark.rows import Rows
 from sparksketch.spark.types import field_of, schema_of, spark_type
@@ -37,11 +38,13 @@ class FrameToScore(RowsToScore[DataFrame]):
         rows: Rows,
         fields: Sequence[T.StructField],
         name: str,
+        source: Source[DataFrame],
         as_source: Callable[[DataFrame], Source[DataFrame]],
     ) -> None:
         """`fields` are those of the keys and then of the value."""
         *self.keys, self.value = map(field_of, fields)
-        self._rows, self._key_fields, self._name, self._as_source = rows, fields[:-1], name, as_source
+        self._rows, self._key_fields, self._name, self.source = rows, fields[:-1], name, source
+        self._as_source = as_source
 
     def source_of(self, sketches: Iterable[tuple[Key, bytes]], name: str) -> Source[DataFrame]:
         schema = T.StructType([T.StructField(key.name, key.dataType) for key in self._key_fields])

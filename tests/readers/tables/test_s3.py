@@ -63,6 +63,11 @@ def parquet_bytes(rows):
     return sink.getvalue().to_pybytes()
 
 
+def built_by_the_command_line(store, source, output):
+    assert main(["build", store.uri(source), "--column", "v", "--output", store.uri(output)]) == 0
+    return ss.from_bytes(pq.read_table(output, filesystem=store.system)["v_sketch"][0].as_py())
+
+
 def test_parquet_past_one_page_of_a_listing(spark, store):
     store.put("parquet", {f"t/p={v // 10}/{v}.parquet": parquet_bytes(pa.table({"v": [v]})) for v in range(MANY)})
     assert ss.scan_parquet(None, store.uri("parquet/t")).num_files == MANY
@@ -81,6 +86,7 @@ def test_delta_whose_log_is_past_one_page(spark, store):
     by_the_library = ss.scan_delta(spark, path, storage_options=options | {"timeout": "20s"})
     assert by_the_library.reader.system.s3 is None and ss.collect(by_the_library, "v").n == 2
     assert values(ss.scan_delta(None, store.uri("delta/my table"), "p != 'a b'", version=0)) == [2, 3]
+    assert built_by_the_command_line(store, "delta/my table", "delta/out.parquet").n == 2
     scan = ss.scan_delta(None, path, timestamp="2100-01-01", storage_options=options)
     assert values(scan, "p") == ["a b", "é/%41+"]
     with pytest.raises(ss.SketchError, match="before the first commit"):
@@ -100,6 +106,7 @@ def test_iceberg_whose_metadata_is_past_one_page(spark, store):
     assert ss.collect(ss.scan_iceberg(spark, table), "v").n == 3
     assert values(ss.scan_iceberg(None, table.metadata_location, storage_options=store.for_iceberg)) == [1, 2, 3]
     assert values(ss.scan_iceberg(None, store.uri("iceberg/db/t"), "p != 'a b'")) == [2, 3]
+    assert built_by_the_command_line(store, "iceberg/db/t", "iceberg/out.parquet").n == 3
     catalog.close()
 
 
