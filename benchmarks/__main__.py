@@ -19,6 +19,7 @@ from benchmarks import (
     small_calls,
     stored,
     streams,
+    tables,
     variations,
 )
 from benchmarks.harness import Bench
@@ -38,6 +39,8 @@ SECTIONS = {
     "stored-memory": stored.scale,
     "sql": in_sql.local_sketches,
     "sql-aggregates": in_sql.shuffled_rows,
+    "tables": tables.run,
+    "tables-memory": tables.memory,
     "in-process": in_process.run,
     "in-process-memory": in_process.memory,
     "command-line": in_process.command_line,
