@@ -195,7 +195,8 @@ def _place(name: str, scan: ScanColumns, schema: FileSchema, path: str, settings
         own = find_name(member, choices, settings.case_sensitive, repr(path))
         if own is None:
             return None
-        place = below[(*place.names, own)]
+        names = (*place.names, own)
+        place = below[names]
     return place
 
 
