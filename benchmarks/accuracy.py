@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +28,7 @@ _PEERS = {
     0: ("`percentile`", "percentile(v, array(0.5, 0.999))", 0),
 }
 _GROUPS = (1, 1_000, 200_000)
+_PATIENCE = 60  # seconds
 
 
 class Truth:
@@ -67,6 +70,28 @@ def _contenders(bench: Bench, path: str, by: list[str], error: float | None) -> 
     }
 
 
+def _time_of_peer(bench: Bench, contender: Callable[[], DataFrame], check: Check) -> float:
+    """Infinite if Spark's function has to be stopped."""
+    timer, start = threading.Timer(_PATIENCE, bench.spark.sparkContext.cancelAllJobs), time.perf_counter()
+    timer.start()
+    try:
+        return bench.race({"": contender}, check, 1)[""]
+    except Exception:
+        if time.perf_counter() - start < _PATIENCE:
+            raise
+        return math.inf
+    finally:
+        timer.cancel()
+
+
+def _cell(seconds: float, peers_seconds: float | None = None) -> str:
+    if math.isinf(seconds):
+        return f"stopped at {_PATIENCE}"
+    if peers_seconds is None:
+        return f"{seconds:.2f}"
+    return f"{seconds:.2f} ({'over ' * math.isinf(peers_seconds)}{min(peers_seconds, _PATIENCE) / seconds:.1f})"
+
+
 def run(bench: Bench) -> None:
     path, cells = bench.files(), {}
     for error in _PEERS:
@@ -75,12 +100,16 @@ def run(bench: Bench) -> None:
     for by in map(key_for, _GROUPS):
         truth = Truth(path, by)
         for error, (peer, _, peers_error) in _PEERS.items():
-            every = _contenders(bench, path, by, error)
-            ours = truth.check(np.minimum(0.001, 0.02 * (1 - RANKS)) if error is None else error)
-            times = bench.race(every, dict.fromkeys(every, ours) | {peer: truth.check(peers_error, slack=2)})
-            for name, seconds in times.items():
-                ratio = "" if name == peer else f" ({times[peer] / seconds:.1f})"
-                cells.setdefault(name, []).append(f"{seconds:.2f}{ratio}")
+            ours = _contenders(bench, path, by, error)
+            theirs, peers_times, times = ours.pop(peer), [], []
+            check = truth.check(np.minimum(0.001, 0.02 * (1 - RANKS)) if error is None else error)
+            for _ in range(bench.repeats):
+                times.append(bench.race(ours, check, 1))
+                if math.inf not in peers_times:
+                    peers_times.append(_time_of_peer(bench, theirs, truth.check(peers_error, slack=2)))
+            cells.setdefault(peer, []).append(_cell(min(peers_times)))
+            for name in ours:
+                cells.setdefault(name, []).append(_cell(min(each[name] for each in times), min(peers_times)))
     header = ["Seconds (times as fast as the function above)", "1 group", *(f"{count:,}" for count in _GROUPS[1:])]
     table("Accuracy on request", header, [[name, *row] for name, row in cells.items()])
 

@@ -191,7 +191,7 @@ def _to_pandas(column: pa.ChunkedArray) -> pd.Series:
 
 
 def _as_own_type(column: pa.ChunkedArray, plain: pd.Series, dtype: Foreign) -> pd.Series:
-    """A key in the extension type that it came in, such as a categorical; unless keys of another table do not fit it."""
+    """A key in the extension type that it came in, such as a categorical, if any keys of another table fit that."""
     import pandas as pd
 
     if hasattr(dtype, "freq"):

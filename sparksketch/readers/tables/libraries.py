@@ -17,7 +17,7 @@ def require_library(library: str, purpose: str, where: str) -> None:
     try:
         import_module(library)
     except ImportError as error:
-        install = f'pip install "sparksketch[{_EXTRAS[library]}]"'
+        install = f'pip install {library}, or in a clone pip install ".[{_EXTRAS[library]}]",'
         raise MissingDependencyError(f"{purpose} needs {library} {where}: run {install} there ({error})") from None
 
 
