@@ -135,9 +135,10 @@ class Outline(Family):
         k = bank.k * room
         if not any_of(bank.retained >= k):
             return bank
-        distinct = bank.items.like(bank.items.changes()).sums()
+        opens = bank.items.changes()
+        distinct = bank.items.like(opens).sums()
         if any_of((bank.retained >= k) & (2 * distinct <= bank.retained)):
-            bank = with_steps(bank, bank.items, self.view(bank).upto)
+            bank = _without_repeats(bank, np.flatnonzero(opens), distinct)
         large = np.flatnonzero(distinct >= k)
         if not len(large):
             return bank
@@ -164,6 +165,15 @@ def with_steps(head: Bank, items: Ragged, upto: Array) -> Bank:
     if not all_of(closes):
         items, upto = items.filter(closes), upto[closes]
     return replace(head, items=items, sizes=items.counts[:, None], weights=items.like(upto).differences())
+
+
+def _without_repeats(bank: Bank, firsts: Array, distinct: Array) -> Bank:
+    """`firsts` are the places of the items that differ from the one before, of which each row has `distinct`."""
+    assert bank.weights is not None
+    items = Ragged(bank.items.values[firsts], distinct)
+    is_unweighted = all_of(bank.n == bank.retained)
+    weights = np.diff(firsts, append=len(bank.weights)) if is_unweighted else np.add.reduceat(bank.weights, firsts)
+    return replace(bank, items=items, sizes=distinct[:, None], weights=weights)
 
 
 def _in_order(head: Bank, items: Ragged, counts: Array | None) -> Bank:

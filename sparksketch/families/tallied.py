@@ -43,6 +43,15 @@ def fingerprints(items: Array, weights: Array | None) -> Array:
     return words.view(np.int64)
 
 
+def _checksums(items: Ragged, weights: Array | None) -> Array:
+    if len(items) > 1:
+        return items.like(fingerprints(items.values, weights)).sums()
+    # One row may fill a task's whole buffer, so its words are never held all at once.
+    pieces = (slice(start, start + _CACHED_ITEMS) for start in range(0, len(items.values), _CACHED_ITEMS))
+    sums = [fingerprints(items.values[some], None if weights is None else weights[some]).sum() for some in pieces]
+    return np.array(sums, np.int64).sum(keepdims=True)
+
+
 @dataclass(frozen=True)
 class TalliedOutline(Outline):
     code = outline.TALLIED_FAMILY
@@ -53,7 +62,7 @@ class TalliedOutline(Outline):
         return replace(super().empty(dtype, k), extra={TALLIES: np.zeros((len(k), len(Tally)), np.int64)})
 
     def draft(self, dtype: ItemType, k: int, items: Ragged, weights: Array | None, seed: int) -> Bank:
-        checksums = items.like(fingerprints(items.values, weights)).sums()
+        checksums = _checksums(items, weights)
         bank = super().draft(dtype, k, items, weights, seed)
         bank.extra[TALLIES][:, Tally.ROWS] = items.counts
         bank.extra[TALLIES][:, Tally.CHECKSUM] = checksums

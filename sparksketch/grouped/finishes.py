@@ -11,7 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparksketch.bank import Bank
 from sparksketch.errors import error_context
+from sparksketch.families.family import Shelf
 from sparksketch.grouped import query
 from sparksketch.grouped.bundles import work_on
 from sparksketch.grouped.column import split_evenly
@@ -34,10 +36,10 @@ class Encode:
 
 @dataclass
 class EncodeFitted(Encode):
-    """For outlines, which a merge only pools."""
+    """For outlines, which a merge only pools. This last cut is half as coarse again as their first."""
 
     def __call__(self, merged: Merged) -> list[pa.Array]:
-        shelves = [shelf._replace(bank=shelf.family.fit(shelf.bank, 0)) for shelf in merged.sketches.shelves]
+        shelves = [shelf._replace(bank=_coarser(shelf)) for shelf in merged.sketches.shelves]
         return super().__call__(Merged(merged.keys, replace(merged.sketches, shelves=shelves)))
 
 
@@ -90,6 +92,10 @@ class Describe:
         ranks = [0, *self.ranks, 1]
         items = query.quantile(*_once_a_rank(sketches, ranks), result=self.result, convert=convert_for_display)
         return [count, *split_evenly(items, len(ranks))]
+
+
+def _coarser(shelf: Shelf) -> Bank:
+    return shelf.family.fit(replace(shelf.bank, k=(2 * shelf.bank.k + 2) // 3), 0)
 
 
 def _once_a_rank(sketches: Sketches, ranks: Sequence[float]) -> tuple[Sketches, pa.Array]:

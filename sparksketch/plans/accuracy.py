@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -58,8 +59,8 @@ class Accuracy:
                 "Exact ranks need a sort: use cume_dist or ntile over a window"
             )
         error = self.error or max(min(USUAL_ERROR, _BUCKET_ERROR / (buckets or 1)), _FINEST_FOR_ROWS)
-        # The merged outline is cut once more to be broadcast, so each cut gets half of the error.
-        return Spec(Outline(spares_tails=False), max(round(2 / error), 2))
+        # The merged outline is cut once more to be broadcast, and that cut gets three fifths of the error.
+        return Spec(Outline(spares_tails=False), math.ceil(2.5 / error))
 
 
 def too_coarse_for_ranks(spec: Spec, ranks: Sequence[float], *, is_stored: bool) -> str | None:
