@@ -62,10 +62,12 @@ class LocalPartials(Partials[Foreign]):
             rows = [*rows, *others._finished(finish)]
         keys, picked = self.plan.inputs.keys, self.run.picked[: len(self.run.key_types)]
         self.names.check_distinct([*(key.name for key in keys), *(output.name for output in outputs)])
-        table = _by_keys(self._table(rows, outputs), len(keys))
-        columns = table.columns[: len(keys)]
+        by_position = self._table(rows, outputs).columns
+        del rows  # so that sorting holds only one column twice
+        _sort_by_keys(by_position, len(keys))
+        columns = by_position[: len(keys)]
         fields = [_key_field(key, column.type) for key, column in zip(keys, columns, strict=True)]
-        for output, column in zip(outputs, table.columns[len(keys) :], strict=True):
+        for output, column in zip(outputs, by_position[len(keys) :], strict=True):
             columns.append(restored(column, output.type))
             notes = {SPARK_TYPE: output.type.casts[0]} if output.type.casts else output.notes
             fields.append(pa.field(output.name, columns[-1].type, metadata=notes or None))
@@ -85,8 +87,9 @@ class LocalPartials(Partials[Foreign]):
         return self.given(self.run.reduced(roll, count - 1), outputs)
 
     def collect(self) -> Iterable[tuple[Key, bytes]]:
-        table = _by_keys(self.merged(), len(self.run.key_types))
-        *keys, sketches = (_in_utc(column).to_pylist() for column in table.columns)
+        columns = self.merged().columns
+        _sort_by_keys(columns, len(self.run.key_types))
+        *keys, sketches = (_in_utc(column).to_pylist() for column in columns)
         return [(tuple(map(_hashable, key)), stored) for *key, stored in zip(*keys, sketches, strict=True)]
 
     def paired(self, other: Partials[Foreign], test: PairTest, outputs: Sequence[Output]) -> Foreign:
@@ -165,15 +168,17 @@ def _key_field(key: Field, kind: pa.DataType) -> pa.Field:
     return pa.field(key.name, kind, metadata={SPARK_TYPE: key.type_name} if needs_note else None)
 
 
-def _by_keys(table: pa.Table, keys: int) -> pa.Table:
-    """Sorted by the leading keys that have an order, with NULL last. Equal rows stay as they are."""
-    ordered = takewhile(lambda field: not pa.types.is_nested(field.type), list(table.schema)[:keys])
-    names = [(field.name, "ascending") for field in ordered if not pa.types.is_null(field.type)]
-    if not names:
-        return table
-    order = pc.sort_indices(table.select([name for name, _ in names]).combine_chunks(), names)
-    # `take` would join a column's chunks, and past 2 GiB sketches do not fit in one.
-    return table if any(column.nbytes >= 2**31 for column in table.columns) else table.take(order)
+def _sort_by_keys(columns: list[pa.ChunkedArray], keys: int) -> None:
+    """In place, by the leading keys that have an order, with NULL last. Equal rows stay as they are."""
+    ordered = takewhile(lambda key: not pa.types.is_nested(key.type), columns[:keys])
+    by_name = {str(i): key for i, key in enumerate(ordered) if not pa.types.is_null(key.type)}
+    # `take` joins a column's chunks, and past 2 GiB sketches do not fit in one.
+    if not by_name or any(column.nbytes >= 2**31 for column in columns):
+        return
+    order = pc.sort_indices(pa.table(by_name).combine_chunks(), [(name, "ascending") for name in by_name])
+    del by_name, ordered
+    for i in range(len(columns)):
+        columns[i] = columns[i].take(order)
 
 
 def _in_utc(column: pa.ChunkedArray) -> pa.ChunkedArray:

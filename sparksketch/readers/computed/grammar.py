@@ -15,6 +15,7 @@ from sparksketch.readers.computed.casts import cast
 from sparksketch.readers.computed.formula import MOST_DEPTH, Formula
 from sparksketch.readers.computed.numbers import MOST_DIGITS
 from sparksketch.readers.computed.rules import SqlRules
+from sparksketch.readers.tokens import TokenReader
 
 _TOKEN = re.compile(
     r"""\s*(?: (?P<number>(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d{1,3})?[lLdD]?(?!\w)) | (?P<word>\w+)
@@ -34,13 +35,12 @@ _GRAMMAR = (
 )
 
 
-class FormulaParser:
+class FormulaParser(TokenReader):
     def __init__(self, text: str, find: Callable[[Sequence[str]], Formula], rules: SqlRules) -> None:
         """`find` gives a column by its name and those of any fields."""
-        self._text = text.strip()
+        super().__init__(text, _TOKEN, f"it can have {_GRAMMAR}")
         self._find = find
         self._rules = rules
-        self._at = 0
         self._nesting = 0
 
     def parse(self) -> Formula:
@@ -48,22 +48,6 @@ class FormulaParser:
         if self._at < len(self._text):
             raise self._unexpected()
         return formula
-
-    def _unexpected(self) -> SketchError:
-        rest = self._text[self._at :].strip()
-        problem = f"unexpected {rest[:30]!r}" if rest else "it ends too early"
-        return SketchError(f"{problem}; it can have {_GRAMMAR}")
-
-    def _take(self, *kinds: str, one_of: Container[str] | None = None) -> str | None:
-        """Take the next token if it is of one of the kinds, and in upper case is one of `one_of`."""
-        token = _TOKEN.match(self._text, self._at)
-        if token is None or token.lastgroup not in kinds:
-            return None
-        value = token[token.lastgroup]
-        if one_of is not None and value.upper() not in one_of:
-            return None
-        self._at = token.end()
-        return value
 
     def _need(self, *kinds: str, one_of: Container[str] | None = None) -> str:
         value = self._take(*kinds, one_of=one_of)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 import re
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from decimal import Decimal
 from typing import TypeVar
 
@@ -16,6 +16,7 @@ from sparksketch.readers.parquet.columns import ScanColumns
 from sparksketch.readers.parquet.comparisons import Comparer, Constant, Text, join_balanced
 from sparksketch.readers.parquet.schema import find_name
 from sparksketch.readers.parquet.settings import Session
+from sparksketch.readers.tokens import TokenReader
 
 MOST_NESTING = 200
 MOST_COMPARISONS = 2_000  # Arrow turns a chain of ANDs or ORs into a tree as deep as the chain is long
@@ -40,14 +41,13 @@ _GRAMMAR = "a column compared with constants (=, !=, <, <=, >, >=, IN, BETWEEN, 
 Part = TypeVar("Part")
 
 
-class FilterParser:
+class FilterParser(TokenReader):
     def __init__(self, text: str, columns: ScanColumns, session: Session, case_sensitive: bool) -> None:
         self.columns_read: set[str] = set()
-        self._text = text.strip()
+        super().__init__(text, _TOKEN, f"it can be {_GRAMMAR}")
         self._columns = columns
         self._session = session
         self._case_sensitive = case_sensitive
-        self._at = 0
         self._nesting = 0
         self._comparisons = 0
         self._spelled_out = 0
@@ -60,22 +60,6 @@ class FilterParser:
         if self._at < len(self._text):
             raise self._unexpected()
         return expression
-
-    def _unexpected(self) -> SketchError:
-        rest = self._text[self._at :].strip()
-        problem = f"unexpected {rest[:30]!r}" if rest else "it ends too early"
-        return SketchError(f"{problem}; it can be {_GRAMMAR}")
-
-    def _take(self, *kinds: str, one_of: Container[str] | None = None) -> str | None:
-        """Take the next token if it is of one of the kinds, and in upper case is one of `one_of`."""
-        token = _TOKEN.match(self._text, self._at)
-        if token is None or token.lastgroup not in kinds:
-            return None
-        value = token[token.lastgroup]
-        if one_of is not None and value.upper() not in one_of:
-            return None
-        self._at = token.end()
-        return value
 
     def _skip(self, word: str) -> bool:
         return self._take("word", "sign", one_of=[word]) is not None
