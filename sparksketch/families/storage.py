@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -24,8 +24,9 @@ from sparksketch.kernels.arrays import Array, any_of
 from sparksketch.kernels.ragged import Ragged
 
 MAX_BYTES = 1 << 30
-_ALL: list[type[Family]] = [Kll, Req, Classic, TDigestFamily, HDigestFamily, Outline, TalliedOutline]
+_ALL: list[type[Family]] = [Kll, Req, Classic, TDigestFamily, HDigestFamily]
 FAMILIES = {family.code: family for family in _ALL}
+_WITH_OUTLINES = FAMILIES | {family.code: family for family in (Outline, TalliedOutline)}
 _OPENING_BYTES = 4  # of an image: enough to tell its family
 
 
@@ -59,9 +60,9 @@ def encode_images(family: Family, bank: Bank, scaled: bool) -> Ragged:
     return wire.join(family.write_image(bank))
 
 
-def decode(data: Ragged | bytes) -> list[Shelf]:
-    """Read a column of stored sketches, or one."""
-    return _gathered(_read_stored(_cursors(data)))
+def decode(data: Ragged | bytes, *, with_outlines: bool = False) -> list[Shelf]:
+    """Read a column of stored sketches, or one. Only what a verb has just made itself may hold outlines."""
+    return _gathered(_read_stored(_cursors(data), _WITH_OUTLINES if with_outlines else FAMILIES))
 
 
 def decode_images(data: Ragged | bytes, dtype: ItemType) -> list[Shelf]:
@@ -75,14 +76,14 @@ def _cursors(data: Ragged | bytes) -> Cursors:
     return Cursors.over(data)
 
 
-def _read_stored(cursors: Cursors) -> Iterator[Shelf]:
+def _read_stored(cursors: Cursors, families: Mapping[int, type[Family]]) -> Iterator[Shelf]:
     for kind, alike in cursors.alike(envelope.KIND_BYTES):
         code, dtype = envelope.read_kind(kind)
-        if code not in FAMILIES:
+        if code not in families:
             raise FormatError(f"unknown family {code}: the sketch is damaged, or upgrade sparksketch")
-        wire.require(not FAMILIES[code].interpolates or dtype.is_number, "a digest holds what is not a number")
+        wire.require(not families[code].interpolates or dtype.is_number, "a digest holds what is not a number")
         facts = alike.one(envelope.FACTS)
-        for shelf in FAMILIES[code].read(alike, dtype):
+        for shelf in families[code].read(alike, dtype):
             is_all = len(shelf.rows) == len(facts)
             its_facts = facts if is_all else facts[alike.rows.searchsorted(shelf.rows)]
             envelope.add_facts(shelf.bank, its_facts, shelf.family.resolution_bits)
@@ -96,7 +97,7 @@ def _read_images(cursors: Cursors, dtype: ItemType) -> Iterator[Shelf]:
         # Dunning's encodings open with a small big-endian number; DataSketches has the family in its third byte.
         is_dunnings = not any(opening[:3])
         code = tdigest.FAMILY if is_dunnings else opening[2]
-        if code not in FAMILIES or code >= HDigestFamily.code:
+        if code not in FAMILIES or code == HDigestFamily.code:
             raise FormatError(f"the image has family {code}, which is not KLL, REQ, classic quantiles or t-digest")
         FAMILIES[code].kept_type(dtype)
         if is_dunnings:

@@ -32,13 +32,13 @@ def decode_with_bare(spec: Spec, array: pa.Array, sizes: Array) -> SketchColumn:
     is_bare = data.counts > 0
     is_bare[is_bare] = data.values[data.starts[is_bare]] == 0
     if not any_of(is_bare):
-        return roomy.decode(array)
+        return roomy.decode(array, with_outlines=True)
     rows, others = np.flatnonzero(is_bare), np.flatnonzero(~is_bare)
     in_groups = Ragged(is_bare, sizes).sums()
     by_group = Ragged(rows, in_groups[in_groups > 0])
     cursors = Cursors.over(data.take(rows) if len(others) else data)
     items = cursors.items(cursors.one(_COUNT), spec.dtype.storage).pool(by_group.counts)
     built = Shelf(rows[by_group.starts], spec.family, spec.family.fit_for_merge(spec.draft(items), spec.seed))
-    sent = roomy.decode(array.take(others)).shelves
+    sent = roomy.decode(array.take(others), with_outlines=True).shelves
     shelves = [built, *(shelf._replace(rows=others[shelf.rows]) for shelf in sent)]
     return SketchColumn(len(array), [storage.joined(shelves)])

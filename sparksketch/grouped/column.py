@@ -120,7 +120,7 @@ class SketchColumn:
     shelves: list[Shelf]  # a row in none of them is NULL
 
     @classmethod
-    def decode(cls, array: pa.Array, images_of: ItemType | None = None) -> SketchColumn:
+    def decode(cls, array: pa.Array, images_of: ItemType | None = None, *, with_outlines: bool = False) -> SketchColumn:
         """Read stored sketches, or with `images_of` bare DataSketches images of that item type."""
         rows = np.flatnonzero(valid_mask(array))
         if not len(rows):
@@ -128,7 +128,11 @@ class SketchColumn:
         if not is_binary(array):
             raise SketchError(f"sketches are binary, not {array.type}")
         data = wire.from_arrow(array.drop_null() if array.null_count else array)
-        found = storage.decode(data) if images_of is None else storage.decode_images(data, images_of)
+        found = (
+            storage.decode(data, with_outlines=with_outlines)
+            if images_of is None
+            else storage.decode_images(data, images_of)
+        )
         return cls(len(array), [shelf._replace(rows=rows[shelf.rows]) for shelf in found])
 
     @classmethod

@@ -60,7 +60,7 @@ def encode(column: SketchColumn) -> pa.Array:
     return scatter(pieces, column.length, pa.binary())
 
 
-def decode(array: pa.Array) -> SketchColumn:
+def decode(array: pa.Array, *, with_outlines: bool = False) -> SketchColumn:
     """Read sketches that may be roomy."""
     if not is_binary(array):
         return SketchColumn.decode(array)
@@ -68,7 +68,7 @@ def decode(array: pa.Array) -> SketchColumn:
     is_roomy = valid & (data.counts > _PREFIX.itemsize)
     is_roomy[is_roomy] = data.values[data.starts[is_roomy]] == _MARK
     if not any_of(is_roomy):
-        return SketchColumn.decode(array)
+        return SketchColumn.decode(array, with_outlines=with_outlines)
     cursors = Cursors.over(data)
     own_k = cursors.one(_PREFIX, is_roomy)["k"].astype(np.int64)
     plain = wire.to_arrow(cursors.items(cursors.left, np.dtype(np.uint8)))

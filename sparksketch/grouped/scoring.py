@@ -68,7 +68,7 @@ class Scorer:
         """Batches of a row number in `sketches` (-1 for none) and a value."""
         prepare_worker()
         with error_context(f"column {self.name!r}"):
-            column = SketchColumn.decode(sketches)
+            column = SketchColumn.decode(sketches, with_outlines=True)
             for rows, values in batches:
                 yield self.score(Sketches(column, rows.to_numpy()), values)
 
@@ -84,8 +84,8 @@ class Scorer:
                 sketches = sketches.take(starts)
                 for some in slabs_of_sketches(sketches):
                     cuts = ends[some.start : some.stop + 1]
-                    column = Sketches(SketchColumn.decode(sketches[some])).repeat(np.diff(cuts))
+                    column = Sketches(SketchColumn.decode(sketches[some], with_outlines=True)).repeat(np.diff(cuts))
                     scores.append(self.score(column, values[cuts[0] : cuts[-1]]))
                 if len(starts):
-                    current = SketchColumn.decode(sketches[-1:])
+                    current = SketchColumn.decode(sketches[-1:], with_outlines=True)
                 yield pa.concat_arrays(scores)

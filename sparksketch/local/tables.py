@@ -119,7 +119,7 @@ class LocalRows(RowsToScore[Foreign]):
         assert isinstance(partials, LocalPartials)
         *known, stored = map(as_arrow, partials.beside([key.arrow for key in self._picked[:-1]]).merged().columns)
         with error_context(f"the sketches for {scorer.name!r}"):
-            sketches = SketchColumn.decode(stored)
+            sketches = SketchColumn.decode(stored, with_outlines=True)
             scorer.check_against(answers.kept for answers in sketches.answers)
         pool = TaskPool(DEFAULT_MEMORY)
         reader, is_finer = (

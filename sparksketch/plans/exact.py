@@ -112,5 +112,5 @@ def _in_order(table: pa.Table | None, column: int, numbers: Array) -> pa.Array:
 def _bank(spec: Spec, outlines: pa.Array) -> Bank:
     """With an empty outline for NULL."""
     filled = outlines.fill_null(storage.encode_one(spec.family, spec.empty())) if outlines.null_count else outlines
-    (shelf,) = SketchColumn.decode(filled).shelves
+    (shelf,) = SketchColumn.decode(filled, with_outlines=True).shelves
     return shelf.bank

@@ -76,9 +76,7 @@ class Sketch:
 
     @classmethod
     def _from_shelf(cls: type[S], shelf: Shelf) -> S:
-        own = Sketch._classes.get(type(shelf.family))
-        if own is None:
-            raise FormatError(f"damaged sketch: family {shelf.family.code} is never stored")
+        own = Sketch._classes[type(shelf.family)]
         sketch = object.__new__(cls if issubclass(cls, own) else own)
         if not isinstance(sketch, cls):
             raise FormatError(f"these bytes hold a {own.__name__}, not a {cls.__name__}")

@@ -95,7 +95,7 @@ def _udf(body: compat.StreamBody, scorer: Scorer) -> compat.Udf:
 def _by_broadcast(rows: Rows, table: pa.Table, kinds: list[T.DataType], scorer: Scorer) -> DataFrame:
     sketches = as_arrow(table.columns[-1])
     with error_context(f"the sketches for {scorer.name!r}"):
-        decoded = SketchColumn.decode(sketches)
+        decoded = SketchColumn.decode(sketches, with_outlines=True)
         scorer.check_against(answers.kept for answers in decoded.answers)
     keys, steps = list(map(as_arrow, table.columns[:-1])), scorer.steps(decoded)
     if steps is not None and lookup.suits_lookup(rows, steps):

@@ -15,7 +15,7 @@ from streams import PATTERNS, stream
 import sparksketch as ss
 from sparksketch.cli.demo import flights_path
 from sparksketch.grouped import finishes, query
-from sparksketch.grouped.column import batch_of
+from sparksketch.grouped.column import SketchColumn, batch_of
 from sparksketch.plans.accuracy import Accuracy
 from sparksketch.plans.aggregation import Aggregation, Inputs, Tuning
 from sparksketch.plans.fields import Field
@@ -102,7 +102,7 @@ def test_bounds_hold_the_truth(name):
 
 def scores(values, partitions, at, error=None, buckets=None):
     (stored,) = through_the_stages(Accuracy(error=error).spec_for_rows(buckets), values, partitions)
-    sketches = query.Sketches.decode(stored).repeat(np.array([len(at)]))
+    sketches = query.Sketches(SketchColumn.decode(stored, with_outlines=True)).repeat(np.array([len(at)]))
     return query.rank(sketches, pa.array(at), buckets=buckets).to_numpy()
 
 
@@ -206,5 +206,7 @@ def test_mistakes_fail_on_the_driver(spark, call, message):
 
 def test_an_outline_is_no_stored_sketch():
     (outline,) = through_the_stages(Accuracy().spec_for_quantiles(), np.arange(9.0), 1)
-    with pytest.raises(ss.FormatError, match="never stored"):
+    with pytest.raises(ss.FormatError, match="unknown family"):
         ss.from_bytes(outline[0].as_py())
+    with pytest.raises(ss.FormatError, match="unknown family"):
+        ss.merge(pa.table({"s": outline}), "s")
