@@ -15,10 +15,11 @@ from reading import staged
 import sparksketch as ss
 from sparksketch.readers.text import limits
 
-# The cap is on data, as Arrow reserves far more addresses than it uses.
+# Arrow's own allocator reserves a gigabyte that it does not use, and the cap would count that.
 CAPPED = """
-import resource, sys
-resource.setrlimit(resource.RLIMIT_DATA, (1400 << 20, 1400 << 20))
+import os, resource, sys
+os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"
+resource.setrlimit(resource.RLIMIT_DATA, (1000 << 20, 1000 << 20))
 resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 from sparksketch.cli import main
 sys.exit(main())

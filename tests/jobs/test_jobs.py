@@ -367,7 +367,7 @@ def test_a_coarse_sketch_is_one_line_on_standard_error(spark, table, capsys):
     assert run_as_program(rollup_report, table, "2024-03-01", "--ranks", "0.9999") == 0
     out, err = capsys.readouterr()
     (warning,) = [line for line in err.splitlines() if "p99_99" in line]
-    assert re.fullmatch("warning: .* cannot tell p99_99 from the maximum.* the kind req", warning)
+    assert re.fullmatch(r"warning: .* cannot tell p99_99 from the maximum.*kind req\)", warning)
     assert "warning" not in out
 
 

@@ -286,7 +286,7 @@ def test_mistakes(tmp_path, monkeypatch):
             call()
     assert not (tmp_path / "none").exists()
     monkeypatch.setitem(sys.modules, "deltalake", None)
-    with pytest.raises(ss.MissingDependencyError, match=r"on the driver.*sparksketch\[delta\]"):
+    with pytest.raises(ss.MissingDependencyError, match=r"on the driver.*pip install deltalake.*\.\[delta\]"):
         ss.scan_delta(None, tmp_path / "t")
     with pytest.raises(ss.MissingDependencyError, match="on every executor"):
         DeltaStore.of("memory://t", {}).open_input_file("memory://t/a")

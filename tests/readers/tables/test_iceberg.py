@@ -214,5 +214,5 @@ def test_mistakes(create, tmp_path, monkeypatch):
         with pytest.raises(ss.SketchError, match=message):
             call()
     monkeypatch.setitem(sys.modules, "pyiceberg", None)
-    with pytest.raises(ss.MissingDependencyError, match=r"on the driver.*sparksketch\[iceberg\]"):
+    with pytest.raises(ss.MissingDependencyError, match=r"on the driver.*pip install pyiceberg.*\.\[iceberg\]"):
         ss.scan_iceberg(None, tmp_path)
