@@ -88,7 +88,7 @@ def test_with_neither_pyspark_nor_java(run):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
-def test_ctrl_c_stops_it_and_leaves_nothing(run, tmp_path_factory):
+def test_ctrl_c_stops_it_and_leaves_nothing(ctrl_c, run, tmp_path_factory):
     folder, scratch = tmp_path_factory.mktemp("rows"), tmp_path_factory.mktemp("scratch")
     pq.write_table(pa.table({"k": np.arange(10**6) % 999, "v": np.arange(10**6)}), folder / "0.parquet")
     for number in range(1, 2000):
@@ -100,7 +100,10 @@ def test_ctrl_c_stops_it_and_leaves_nothing(run, tmp_path_factory):
         while b"rows read" not in os.read(ours, 1000):
             pass
         process.send_signal(signal.SIGINT)
-        assert process.wait(10) == 130
+        try:
+            assert process.wait(20) == 130
+        finally:
+            process.kill()
     os.close(ours)
     assert not list(scratch.iterdir())
 

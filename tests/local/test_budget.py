@@ -62,17 +62,18 @@ def test_the_same_input_gives_the_same_bytes():
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, ZeroDivisionError])
-def test_all_tasks_stop_at_ctrl_c_or_at_a_failure(failure):
+def test_all_tasks_stop_at_ctrl_c_or_at_a_failure(ctrl_c, failure):
     pool, steps = TaskPool(1 << 30), []
 
     def work(task):
         for step in pool.until_stopped(range(1000)):
             steps.append(step)
             time.sleep(0.01)
-            if (task, step) == (0, 2):
-                signal.pthread_kill(
-                    threading.main_thread().ident, signal.SIGINT
-                ) if failure is KeyboardInterrupt else 1 / 0
+            if (task, step) != (0, 2):
+                continue
+            if failure is ZeroDivisionError:
+                raise failure
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     with pytest.raises(failure):
         pool.map(work, range(50))
