@@ -141,7 +141,7 @@ def test_with_only_the_connect_client_installed(run, tmp_path_factory):
     pytest.importorskip("grpc")
     if importlib.util.find_spec("pyspark.core") is None:
         pytest.skip("pyspark-client starts with Spark 4")
-    status, _, err = run(*ASK, start=("-c", CLIENT_ONLY))
+    status, _, err = run(*ASK, "--master", "local", start=("-c", CLIENT_ONLY))
     assert status == 1 and "pass --remote" in err
 
     with socket.socket() as free:
