@@ -52,8 +52,9 @@ def fetch_printable(frame: DataFrame) -> pa.Table:
 
 def stream(frame: DataFrame) -> Iterator[pa.Table]:
     """A result piece by piece, starting with an empty one. The shuffle lets all of it be computed in parallel."""
-    intervals = [field.name for field in frame.schema if isinstance(field.dataType, T.YearMonthIntervalType)]
-    frame = frame.withColumns({name: months_in(quoted(name)) for name in intervals})  # as Parquet stores them
+    for field in frame.schema:
+        if isinstance(field.dataType, T.YearMonthIntervalType):
+            frame = frame.withColumn(field.name, months_in(quoted(field.name)))  # as Parquet stores it
     schema = _schema(frame)
     yield schema.empty_table()
     # By the task's number: a rerun task may cut other batches, which must not change where its rows go.

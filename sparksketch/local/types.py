@@ -79,7 +79,7 @@ def to_plain(array: pa.Array, kind: pa.DataType) -> pa.Array:
 
 
 def has_months(intervals: pa.ChunkedArray) -> bool:
-    return any(interval_fields(chunk.drop_null())["months"].any() for chunk in intervals.chunks)
+    return any(interval_fields(chunk)["months"][valid_mask(chunk)].any() for chunk in intervals.chunks)
 
 
 def _days_and_time(intervals: pa.Array) -> pa.Array:

@@ -336,7 +336,7 @@ def test_small_runs_under_spark_submit_are_small_and_quiet(tmp_path):
     assert daily.out == f"Wrote {both}\n"
     assert [line[0] for line in report.out.splitlines()] == ["2", *"|||||"], report.out
     assert [line[0] for line in drift.out.splitlines()] == ["2", "2", *"|||||", "D"], drift.out
-    assert re.search("^warning: .* cannot tell p99 .* req$", report.err, re.MULTILINE), report.err
+    assert re.search("^warning: .* cannot tell p99 .* req.$", report.err, re.MULTILINE), report.err
 
 
 @slow

@@ -38,7 +38,8 @@ def totals(data):
     return {key: (sketch.n, sketch.max) for key, sketch in ss.collect(data, "ms_sketch", "the.service").items()}
 
 
-def test_closed_windows_make_a_table_that_the_verbs_roll_up(spark, tmp_path):
+def test_closed_windows_make_a_table_that_the_verbs_roll_up(spark, jvm, tmp_path):
+    """Not over Spark Connect, whose server cannot import a job that runs as a module of the tests."""
     for minute in range(3):
         add_minute(tmp_path, minute)
     assert stream_sketches.main(arguments(tmp_path)) == 0
