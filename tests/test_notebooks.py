@@ -21,7 +21,7 @@ medians = table.groupby("hour").dep_delay.median().loc[5:]
 assert np.abs(left.lines[0].get_ydata() - medians).max() <= 1 and medians.abs().max() < 5
 assert busiest == list(table.groupby("carrier").dep_delay.count().nlargest(5).index)
 of_origins = table.dropna().groupby("origin").dep_delay
-assert [row.p99_9 for row in tails.collect()] == [np.quantile(v, 0.999, method="inverted_cdf") for _, v in of_origins]
+assert tails.p99_9.tolist() == [np.quantile(v, 0.999, method="inverted_cdf") for _, v in of_origins]
 last_week = table.query("origin == 'JFK' and month == 12 and day > 24").dep_delay.dropna()
 assert len(by_week) == 365 and by_week.p99.iloc[-1] == np.quantile(last_week, 0.99, method="inverted_cdf")
 assert seasons.differs.tolist() == [True] * 3

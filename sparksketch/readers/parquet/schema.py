@@ -37,6 +37,7 @@ _BY_SPARK_NAME = {
     "float": pa.float32(),
     "double": pa.float64(),
     "string": pa.string(),
+    "string collate UTF8_BINARY": pa.string(),  # as a Spark Connect session may spell it
     "binary": pa.binary(),
     "date": pa.date32(),
     "timestamp": INSTANT,
