@@ -20,6 +20,7 @@ from sparksketch.grouped.parcels import PackParcels, merged_in
 from sparksketch.plans.aggregation import Aggregation, Inputs, Tuning
 from sparksketch.plans.fields import Field
 from sparksketch.spark import streams
+from sparksketch.spark.packing import fetch_table
 
 SCHEMA = "ts timestamp, k bigint, v double"
 START = 1_730_613_000  # ten minutes before New York's clocks go back
@@ -46,16 +47,21 @@ class Feed:
         return rows.withWatermark("ts", "10 seconds")
 
     def run(self, result, mode, name):
-        """The rows that this query has ever given, and its last progress."""
-        out = str(self.folder / name)
+        """The rows that the query gives, and its last progress."""
+        query = result.writeStream.outputMode(mode).format("memory").queryName(name).trigger(availableNow=True).start()
+        query.awaitTermination()
+        return fetch_table(self.spark.table(name)).to_pylist(), query.lastProgress
+
+    def resume(self, result):
+        """All updates that queries have given from one checkpoint, each with the number of its batch."""
+        out = str(self.folder / "out")
 
         def write(batch, number):
             batch.write.parquet(f"{out}/batch={number}", mode="overwrite")
 
-        writer = result.writeStream.outputMode(mode).option("checkpointLocation", f"{out}-checkpoint")
-        query = writer.foreachBatch(write).trigger(availableNow=True).start()
-        query.awaitTermination()
-        return pq.read_table(out, coerce_int96_timestamp_unit="us").to_pylist(), query.lastProgress
+        writer = result.writeStream.outputMode("update").option("checkpointLocation", f"{out}-checkpoint")
+        writer.foreachBatch(write).trigger(availableNow=True).start().awaitTermination()
+        return pq.read_table(out).to_pylist()
 
 
 @pytest.fixture
@@ -83,16 +89,16 @@ def test_late_rows_fare_as_in_sparks_own_aggregates(feed, mode):
     assert len(ours) >= 4 and progress["stateOperators"][0]["numRowsTotal"] == 1  # all but the last window are freed
 
 
-def test_a_batch_that_fails_after_its_state_is_written_counts_once(feed):
-    """It merges sketches, and has no event time among its keys."""
+def test_a_batch_that_fails_after_its_state_is_written_counts_once(feed, jvm):
+    """It merges sketches, and has no event time among its keys. Connect starts `foreachBatch` too slowly."""
     feed.add([1, 2, 3], [1, 1, 2])
     feed.add([4, 5], [1, 1])
     sketched = feed.stream().select("k", F.expr("sketch_of(array(v), 'req')").alias("s"))
-    feed.run(ss.merge(sketched, "s", "k"), "update", "out")
+    feed.resume(ss.merge(sketched, "s", "k"))
     for commit in (feed.folder / "out-checkpoint" / "commits").glob("*1*"):
         commit.unlink()
     feed.add([6], [2])
-    rows, _ = feed.run(ss.merge(sketched, "s", "k"), "update", "out")
+    rows = feed.resume(ss.merge(sketched, "s", "k"))
     assert sorted((row["batch"], row["k"], ss.from_bytes(row["s"]).n) for row in rows) == [
         (0, 1, 2),
         (0, 2, 1),
@@ -101,7 +107,7 @@ def test_a_batch_that_fails_after_its_state_is_written_counts_once(feed):
     ]
     feed.add([7], [2])
     with fails("the checkpoint holds (k bigint, s sketches)", "k bigint, v KLL of double"):
-        feed.run(ss.build(feed.stream(), "v", "k"), "update", "out")
+        feed.resume(ss.build(feed.stream(), "v", "k"))
 
 
 @pytest.mark.parametrize(
