@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 
 from sparksketch.errors import SketchError
 from sparksketch.items.values import is_scalar
+from sparksketch.plans.fields import backticked
 from sparksketch.sketches.base import Sketch
 from sparksketch.spark import compat
 
@@ -30,7 +31,7 @@ def literal(value: object) -> Column:
 def column_named(name: str) -> Column:
     """No DataFrame is at hand to tell a dotted name from a path, so dots and backticks read as in `F.col`."""
     stray_backtick = "`" in name and "." not in name and not name.startswith("`")
-    return F.col("`" + name.replace("`", "``") + "`" if stray_backtick else name)
+    return F.col(backticked(name) if stray_backtick else name)
 
 
 def argument(value: object, check: Check = None) -> Column:
