@@ -62,6 +62,10 @@ def tidied(text: pa.Array, named_units: Sequence[str] = ()) -> pa.Array:
     return pc.replace_with_mask(text, odd, pc.if_else(spaced, pc.replace_substring_regex(part, _SPACE, ""), part))
 
 
+def without_plus(text: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(text, r"^\+([^-])", r"\1")
+
+
 def _any_of(named_units: Sequence[str], signs: str) -> str:
     longest_first = sorted(named_units, key=len, reverse=True)
     literals = ("".join(f"\\x{{{ord(character):x}}}" for character in unit) for unit in longest_first)

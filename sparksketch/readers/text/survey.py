@@ -115,10 +115,10 @@ class Survey:
 
     def _add_values(self, lines: Array, values: pa.Array, counts: Array) -> None:
         tidy, number = values, matching(values, numbers.PLAIN)
-        if number.all() or (self.is_json and not self.units):
+        if number.all():
             point, comma = number, None
         elif self.is_json:
-            tidy = numbers.tidied(values, self.units)
+            tidy = numbers.tidied(values, self.units) if self.units else numbers.without_plus(values)
             number = matching(tidy, numbers.PLAIN)
             point, comma = number, None
         else:
