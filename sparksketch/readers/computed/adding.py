@@ -25,7 +25,7 @@ def with_column(reader: ScanReader, name: str, expression: str | pc.Expression, 
     if not (isinstance(name, str) and name):
         raise SketchError(f"the name of a column must be text, not {name!r}")
     with error_context(f"cannot compute column {name!r}"):
-        formula = _formula(reader, expression, SqlRules(session))
+        formula = _formula(reader, expression, SqlRules(session)).as_computed()
     columns = reader.columns
     replaced = find_name(name, [*columns.types, *columns.refused], reader.settings.case_sensitive, "the scan")
     types = {name if old == replaced else old: kind for old, kind in columns.types.items()} | {name: formula.kind}

@@ -98,7 +98,7 @@ def _as_decimal(value: Formula, rules: SqlRules) -> Formula:
     if pa.types.is_decimal(kind):
         return value
     digits = _INTEGER_DIGITS[kind.bit_width]
-    if value.constant is not None and value.constant.is_valid:
+    if value.is_literal and value.constant is not None:
         rules.require_usual("legacy.literal.pickMinimumPrecision", True)
         digits = len(str(abs(value.constant.as_py())))
     return _widened(value, pa.decimal128(digits, 0), rules)

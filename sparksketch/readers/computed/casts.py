@@ -20,7 +20,7 @@ def cast(value: Formula, target: pa.DataType, rules: SqlRules, *, tries: bool = 
     """`tries` is for `try_cast`, which gives NULL where ANSI mode would fail."""
     source = value.plain_type
     if source == target:
-        return value
+        return value.as_computed()
     if pa.types.is_null(source):
         return Formula.of_constant(pa.scalar(None, target))
     if source in dates.TEMPORAL and target in dates.TEMPORAL:
@@ -49,7 +49,11 @@ def cast(value: Formula, target: pa.DataType, rules: SqlRules, *, tries: bool = 
 
 
 def _from_seconds(seconds: pa.Array) -> pa.Array:
-    return pc.multiply_checked(seconds.cast(pa.int64()), SECOND).view(INSTANT)
+    try:
+        return pc.multiply_checked(seconds.cast(pa.int64()), SECOND).view(INSTANT)
+    except pa.ArrowInvalid:
+        farthest = max(pc.min_max(seconds).as_py().values(), key=abs)
+        raise SketchError(f"{farthest} is too far from 1970 for a timestamp: the cast takes seconds") from None
 
 
 def _is_not_zero(values: pa.Array) -> pa.Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
@@ -24,6 +24,7 @@ class Formula:
     function: Callable[..., pa.Array] | None = None
     arguments: tuple[Formula, ...] = ()
     depth: int = 0
+    is_literal: bool = False  # written as a bare number, which Spark types by its digits beside a decimal
 
     @classmethod
     def of_source(cls, name: str, kind: ColumnType) -> Formula:
@@ -34,12 +35,20 @@ class Formula:
         return cls(ColumnType(value.type), constant=value)
 
     @classmethod
+    def of_literal(cls, value: pa.Scalar) -> Formula:
+        return cls(ColumnType(value.type), constant=value, is_literal=True)
+
+    @classmethod
     def of_call(cls, result: pa.DataType, function: Callable[..., pa.Array], *arguments: Formula) -> Formula:
         sources = tuple(dict.fromkeys(name for argument in arguments for name in argument.sources))
         depth = 1 + max(argument.depth for argument in arguments)
         if depth > MOST_DEPTH:
             raise SketchError(f"it is more than {MOST_DEPTH} operations deep, with the computed columns that it uses")
         return cls(ColumnType(result), sources, function=function, arguments=arguments, depth=depth)
+
+    def as_computed(self) -> Formula:
+        """As the result of a cast, or as a column, which is no literal even if it is a constant."""
+        return replace(self, is_literal=False) if self.is_literal else self
 
     @property
     def plain_type(self) -> pa.DataType:

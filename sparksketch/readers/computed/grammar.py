@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Container, Sequence
 from decimal import Decimal
@@ -80,7 +81,7 @@ class FormulaParser(TokenReader):
         is_negative = self._skip("-")
         number = self._take("number")
         if number is not None:
-            formula = Formula.of_constant(_number("-" * is_negative + number.lower()))
+            formula = Formula.of_literal(_number("-" * is_negative + number.lower()))
         else:
             formula = arithmetic.unary("negate", self._factor(), self._rules) if is_negative else self._atom()
         self._nesting -= 1
@@ -155,6 +156,8 @@ def _number(text: str) -> pa.Scalar:
     if text.endswith("l") and not (is_whole and -(2**63) <= Decimal(digits) < 2**63):
         raise SketchError(f"{digits} is not a bigint")
     if text.endswith("d") or "e" in text:
+        if math.isinf(float(digits)):
+            raise SketchError(f"{digits[:50]} is too large for a double")
         return pa.scalar(float(digits))
     value = Decimal(digits)
     if is_whole and -(2**63) <= value < 2**63:

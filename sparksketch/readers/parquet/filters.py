@@ -81,7 +81,10 @@ def pickled_tree(expression: pc.Expression) -> pa.RecordBatchFileReader:
                 pickled = None
             finally:
                 threading.stack_size(usual)
-        _, (table,) = expression.__reduce__() if pickled is None else pickled.result()
+        try:
+            _, (table,) = expression.__reduce__() if pickled is None else pickled.result()
+        except pa.ArrowNotImplementedError as error:
+            raise SketchError(f"Arrow cannot pickle it ({error}): give columns by name, not by position") from None
     return pa.ipc.open_file(table)
 
 

@@ -86,6 +86,7 @@ ARITHMETIC = [f"{a} {sign} {b}" for a, b in PAIRS for sign in "+-*/%"]
 ARITHMETIC += [f"{a} {sign} {b}" for a, b in DECIMAL_PAIRS for sign in "+-*/"]
 ARITHMETIC += ["l DIV i", "t div 2", "-t", "-n", "abs(i)", "abs(x)", "1 + i * (2 - t) % 5", "- -2147483648", "i * 1e-3"]
 ARITHMETIC += ["5L", "3000000000", "i / 2D", "string(l)", "string(b)", "'a'", "n - 1 - 1", "double(w)"]
+ARITHMETIC += ["n / cast(3 AS int)", "w * int(3)", "n / (3)", "n / bigint(3L)", "n / -(3)"]
 
 
 def assert_same(spark, path, expressions):

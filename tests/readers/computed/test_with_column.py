@@ -52,6 +52,12 @@ def test_constants_need_no_stored_column(path):
     assert computed(ss.scan_parquet(None, path), "7") == computed(ss.scan_parquet(None, path), pc.scalar(7)) == [7] * 3
 
 
+def test_a_constant_column_has_its_types_digits_beside_a_decimal(path):
+    """Spark gives a bare 3 one digit, and an int column ten."""
+    scan = ss.scan_parquet(None, path).withColumn("three", "3")
+    assert [str(computed(scan, text)[0]) for text in ("1.00 / 3", "1.00 / three")] == ["0.333333", "0.3333333333333"]
+
+
 def test_a_field_is_read_whatever_else_its_struct_holds(path):
     pq.write_table(pa.table({"event": [{"other": 1}]}), path / "b.parquet")
     scan = ss.scan_parquet(None, path)
@@ -87,7 +93,8 @@ def test_arrow_results_take_types_that_spark_has(path):
     ("expression", "message"),
     [("v * 2", "overflow"), ("1 / v", "divided by zero"), ("5 % v", "divided by zero"), ("1.5 / v", "divided by zero"),
      ("int(v)", "overflows int32"), ("int(v * 1D)", "overflows"), ("cast(v AS decimal)", "overflows"),
-     ("double(text)", "'x' cannot be cast"), ("date('2023-02-29')", "is not a date")],
+     ("double(text)", "'x' cannot be cast"), ("date('2023-02-29')", "is not a date"),
+     ("timestamp(v)", f"{2**62} is too far from 1970")],
 )  # fmt: skip
 def test_ansi_mode_fails_on_the_rows_that_pass_the_filter(path, expression, message):
     with pytest.raises(ss.SketchError, match=f"cannot compute column 'c': .*{message}"):
@@ -104,7 +111,8 @@ def test_ansi_mode_fails_on_the_rows_that_pass_the_filter(path, expression, mess
      ("hour(v)", "a timestamp is needed"), ("string(ts)", "does not cast"), ("cast(v AS decimal(2,3))", "no type"),
      ("cast(v AS blob)", "does not cast to blob"), ("(" * 99 + "v" + ")" * 99, "nested more than"),
      ("v" + " + v" * 99, "operations deep"), ("9" * 39, "more than 38 digits"), (pc.field("nope"), "nope"),
-     (pc.field("text") + 1, "no kernel"), (5, "not a int")],
+     (pc.field("text") + 1, "no kernel"), (5, "not a int"), ("1e999", "too large for a double"),
+     (pc.field(0), "by name")],
 )  # fmt: skip
 def test_mistakes_are_named_at_once(path, expression, message):
     with pytest.raises(ss.SketchError, match=f"cannot compute column 'c': .*{message}"):
