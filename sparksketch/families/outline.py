@@ -34,6 +34,16 @@ _LONG = 1 << 17  # fewer items are sorted whole
 _MOST_BARE = 2**24 - 1
 
 
+def k_before_last_cut(error: float) -> int:
+    """For an outline that is cut once more after its merge. That cut gets three fifths of the error."""
+    return math.ceil(2.5 / error)
+
+
+def k_of_last_cut(k: Array) -> Array:
+    """Half as coarse again as the first, which had two fifths."""
+    return (2 * k + 2) // 3
+
+
 def k_for(error: float) -> int:
     return max(math.ceil(1 / (_FIRST_CUT * error)), 2)
 

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from sparksketch.bank import Bank
 from sparksketch.errors import error_context
 from sparksketch.families.family import Shelf
+from sparksketch.families.outline import k_of_last_cut
 from sparksketch.grouped import query
 from sparksketch.grouped.bundles import work_on
 from sparksketch.grouped.column import split_evenly
@@ -36,7 +37,7 @@ class Encode:
 
 @dataclass
 class EncodeFitted(Encode):
-    """For outlines, which a merge only pools. This last cut is half as coarse again as their first."""
+    """For outlines, which a merge only pools. They are cut once more, to be broadcast."""
 
     def __call__(self, merged: Merged) -> list[pa.Array]:
         shelves = [shelf._replace(bank=_coarser(shelf)) for shelf in merged.sketches.shelves]
@@ -95,7 +96,7 @@ class Describe:
 
 
 def _coarser(shelf: Shelf) -> Bank:
-    return shelf.family.fit(replace(shelf.bank, k=(2 * shelf.bank.k + 2) // 3), 0)
+    return shelf.family.fit(replace(shelf.bank, k=k_of_last_cut(shelf.bank.k)), 0)
 
 
 def _once_a_rank(sketches: Sketches, ranks: Sequence[float]) -> tuple[Sketches, pa.Array]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -12,7 +11,7 @@ import numpy as np
 
 from sparksketch.errors import SketchError
 from sparksketch.families.kll import Kll
-from sparksketch.families.outline import Outline, k_for
+from sparksketch.families.outline import Outline, k_before_last_cut, k_for
 from sparksketch.families.spec import Spec
 from sparksketch.families.tallied import TalliedOutline
 from sparksketch.plans.arguments import rank_name, spec_for
@@ -59,8 +58,7 @@ class Accuracy:
                 "Exact ranks need a sort: use cume_dist or ntile over a window"
             )
         error = self.error or max(min(USUAL_ERROR, _BUCKET_ERROR / (buckets or 1)), _FINEST_FOR_ROWS)
-        # The merged outline is cut once more to be broadcast, and that cut gets three fifths of the error.
-        return Spec(Outline(spares_tails=False), math.ceil(2.5 / error))
+        return Spec(Outline(spares_tails=False), k_before_last_cut(error))
 
 
 def too_coarse_for_ranks(spec: Spec, ranks: Sequence[float], *, is_stored: bool) -> str | None:
