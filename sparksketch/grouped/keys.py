@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from sparksketch.formats import wire
 from sparksketch.grouped.column import TEXT, list_lengths
 from sparksketch.items.values import as_arrow, valid_mask
+from sparksketch.kernels import coins
 from sparksketch.kernels.arrays import Array
 from sparksketch.kernels.ragged import Ragged
 
@@ -173,6 +174,13 @@ def hashes(keys: Sequence[pa.Array]) -> Array:
     for key in keys[1:]:
         words = words * _MULTIPLIER + _words(key)
     return words
+
+
+def buckets_of(keys: Sequence[pa.Array], rows: int, bits: int) -> Array:
+    """Each row's bucket among 2^bits, as a uint8. It must never change either."""
+    if not keys:
+        return np.zeros(rows, np.uint8)
+    return (coins.mix(hashes(keys)) >> np.uint64(64 - bits)).astype(np.uint8)
 
 
 def _words(array: pa.Array) -> Array:

@@ -6,28 +6,26 @@ Checkpoints hold parcels, so which bucket a key is in must never change. docs/fo
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from sparksketch.errors import SketchError
 from sparksketch.grouped.batches import by_key, gathered, joined
 from sparksketch.grouped.column import SLAB_BYTES, batch_of
-from sparksketch.grouped.keys import group, hashes, places_among
+from sparksketch.grouped.keys import buckets_of, group, places_among
 from sparksketch.grouped.packed import pack_table, unpack_table
 from sparksketch.grouped.stages import MergeStage
-from sparksketch.kernels import coins
-from sparksketch.kernels.arrays import Array, offsets_of
+from sparksketch.kernels.arrays import offsets_of
 
 _BUCKET_BITS = 5
+_INSTANT = pa.timestamp("us", "UTC")
 NEVER = 2**63 - 1  # the closing time of keys that have none
-
-
-def buckets_of(keys: Sequence[pa.Array], rows: int) -> Array:
-    if not keys:
-        return np.zeros(rows, np.int32)
-    return (coins.mix(hashes(keys)) >> np.uint64(64 - _BUCKET_BITS)).astype(np.int32)
+GUARD = -1  # the bucket of the one row of state that every batch visits, to see that the query is still the same
+_LATEST = 9 * 10**15  # microseconds, in the year 2255; the time passes through pandas, whose range ends soon after
 
 
 @dataclass
@@ -40,21 +38,42 @@ class PackParcels:
     def __call__(self, partials: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for rows in gathered(partials, 16 * SLAB_BYTES):
             times = self._closing_times(rows)
-            address = [
-                times.view(pa.int64()).fill_null(NEVER),
-                pa.array(buckets_of(rows.columns[: self.keys], len(rows))),
-            ]
+            buckets = buckets_of(rows.columns[: self.keys], len(rows), _BUCKET_BITS)
+            address = [times.view(pa.int64()).fill_null(NEVER), pa.array(buckets, pa.int32())]
             order, sizes = group(address, len(rows))
             order, starts = np.arange(len(rows)) if order is None else order, offsets_of(sizes)
             parcels = [_packed(rows.take(some)) for some in np.split(order, starts[1:-1])]
             firsts = order[starts[:-1]]
-            yield batch_of([*(column.take(firsts) for column in (*address, times)), pa.array(parcels, pa.binary())])
+            labels = [column.take(firsts) for column in address]
+            yield batch_of([*labels, _within_pandas(times.take(firsts)), pa.array(parcels, pa.binary())])
+            yield self._guard_row(rows)
+
+    def _guard_row(self, rows: pa.RecordBatch) -> pa.RecordBatch:
+        """In place of a parcel it has what only the rows can tell of the query: the length of its windows."""
+        note = ""
+        if self.event_key is not None and pa.types.is_struct(rows.schema.types[self.event_key]):
+            start, end = (edge[0].value for edge in rows.column(self.event_key).flatten())
+            note = f", in windows of {end - start} microseconds"
+        address = [pa.array([NEVER], pa.int64()), pa.array([GUARD], pa.int32())]
+        return batch_of([*address, pa.nulls(1, _INSTANT), pa.array([note.encode()], pa.binary())])
 
     def _closing_times(self, rows: pa.RecordBatch) -> pa.Array:
         if self.event_key is None:
-            return pa.nulls(len(rows), pa.timestamp("us", "UTC"))
+            return pa.nulls(len(rows), _INSTANT)
         key = rows.column(self.event_key)
         return key.flatten()[1] if pa.types.is_struct(key.type) else key
+
+
+def _within_pandas(times: pa.Array) -> pa.Array:
+    """An earlier time is moved up, since it is behind every watermark either way."""
+    microseconds = times.view(pa.int64())
+    latest = pc.max(microseconds).as_py()
+    if latest is not None and latest > _LATEST:
+        raise SketchError(
+            f"the stream has the event time {np.datetime64(latest, 'us').astype('M8[D]')}, which would move the "
+            "watermark past all later rows: filter out times after 2254 before withWatermark"
+        )
+    return pc.max_element_wise(microseconds, -_LATEST, skip_nulls=False).view(_INSTANT)
 
 
 def merged_in(stage: MergeStage, held: bytes | None, fresh: Iterable[bytes]) -> tuple[bytes, bytes]:

@@ -14,11 +14,11 @@ import pyarrow as pa
 from sparksketch.errors import SketchError
 from sparksketch.grouped.batches import gathered
 from sparksketch.grouped.buffer import row_costs
-from sparksketch.grouped.keys import hashes, stable_order
-from sparksketch.kernels import coins
+from sparksketch.grouped.keys import buckets_of, stable_order
 from sparksketch.kernels.arrays import Array, offsets_of
 
-BUCKETS = 256
+_BUCKET_BITS = 8
+BUCKETS = 1 << _BUCKET_BITS
 
 
 class Outbox:
@@ -38,9 +38,8 @@ class Outbox:
         return self
 
     def _add_run(self, run: pa.RecordBatch) -> None:
-        buckets = np.zeros(run.num_rows, np.uint8)
+        buckets = buckets_of(run.columns[: self._keys], run.num_rows, _BUCKET_BITS)
         if self._keys:
-            buckets = (coins.mix(hashes(run.columns[: self._keys])) >> np.uint64(56)).astype(np.uint8)
             run = run.take(stable_order(buckets, BUCKETS))
         offsets = offsets_of(np.bincount(buckets, minlength=BUCKETS))
         self.sizes += np.diff(offsets_of(row_costs(run.columns, run.num_rows))[offsets])

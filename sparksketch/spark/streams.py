@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
 from sparksketch.errors import SketchError
-from sparksketch.grouped.parcels import NEVER, PackParcels, merged_in, unpack_parcels
+from sparksketch.grouped.parcels import GUARD, NEVER, PackParcels, merged_in, unpack_parcels
 from sparksketch.grouped.stages import MergeStage
 from sparksketch.plans.aggregation import Aggregation
 from sparksketch.spark import compat
@@ -46,14 +46,19 @@ class KeyState(Protocol):
 class UpdateState:
     stage: MergeStage
     layout: str  # what the parcels hold
+    weight: str | None
     gives_updates: bool  # or else each parcel once, when it closes
 
     def __call__(
         self, address: tuple[int, int], rows: Iterable[pd.DataFrame], state: KeyState
     ) -> Iterator[pd.DataFrame]:
-        held = self._held(state)
-        if not state.hasTimedOut:
-            held, updated = merged_in(self.stage, held, [bytes(parcel) for some in rows for parcel in some["parcel"]])
+        fresh = [] if state.hasTimedOut else [bytes(parcel) for some in rows for parcel in some["parcel"]]
+        if address[1] == GUARD:
+            self._guard(fresh[0].decode(), state)
+            return
+        held = _held(state, self.layout)
+        if fresh:
+            held, updated = merged_in(self.stage, held, fresh)
             if self.gives_updates:
                 yield pd.DataFrame({"parcel": [updated]})
         assert held is not None
@@ -68,20 +73,26 @@ class UpdateState:
         if closes is not None:
             state.setTimeoutTimestamp(max(closes - 1, 1))  # a timeout waits for the watermark to pass it
 
-    def _held(self, state: KeyState) -> bytes | None:
-        if state.getOption is None:
-            return None
-        version, layout, parcel = state.getOption
-        if version > STATE_VERSION:
-            raise SketchError(
-                f"the checkpoint has state of version {version}, from a later release: upgrade sparksketch"
-            )
-        if layout != self.layout:
-            raise SketchError(
-                f"the checkpoint holds ({layout}), but this query has ({self.layout}): restore its keys, columns and "
-                "sketch, or start from a new checkpoint"
-            )
-        return bytes(parcel)
+    def _guard(self, windows: str, state: KeyState) -> None:
+        """Fails the first batch of a changed query, even if none of its rows meets an old parcel."""
+        weight = "" if self.weight is None else f", weighted by {self.weight}"
+        layout = self.layout + weight + windows
+        if _held(state, layout) is None:
+            state.update((STATE_VERSION, layout, b""))
+
+
+def _held(state: KeyState, wanted_layout: str) -> bytes | None:
+    if state.getOption is None:
+        return None
+    version, layout, parcel = state.getOption
+    if version > STATE_VERSION:
+        raise SketchError(f"the checkpoint has state of version {version}, from a later release: upgrade sparksketch")
+    if layout != wanted_layout:
+        raise SketchError(
+            f"the checkpoint holds ({layout}), but this query has ({wanted_layout}): restore the query, or start "
+            "from a new checkpoint"
+        )
+    return bytes(parcel)
 
 
 def layout_of(plan: Aggregation) -> str:
@@ -107,7 +118,8 @@ def streamed(
     schema["c2"].metadata = watermark  # by which Spark drops late parcels
     pack = PackParcels(len(key_fields), event_key)
     parcels = rows.mapInArrow(lambda batches: pack(to_partials(batches)), schema).toDF(*ADDRESS, "time", "parcel")
-    update = UpdateState(plan.merge_stage(len(key_fields), plan.as_sketches), layout_of(plan), mode == "update")
+    stage = plan.merge_stage(len(key_fields), plan.as_sketches)
+    update = UpdateState(stage, layout_of(plan), plan.weight_name, mode == "update")
     timeout = "NoTimeout" if event_key is None else "EventTimeTimeout"
     finished = parcels.groupBy(*ADDRESS).applyInPandasWithState(
         lambda address, some, state: update(address, some, state),

@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 import sparksketch as ss
 from sparksketch.grouped.column import batch_of
 from sparksketch.grouped.packed import unpack_table
-from sparksketch.grouped.parcels import PackParcels, merged_in
+from sparksketch.grouped.parcels import GUARD, PackParcels, merged_in
 from sparksketch.plans.aggregation import Aggregation, Inputs, Tuning
 from sparksketch.plans.fields import Field
 from sparksketch.spark import streams
@@ -86,7 +86,7 @@ def test_late_rows_fare_as_in_sparks_own_aggregates(feed, mode):
     assert sorted(json.dumps(row, default=str, sort_keys=True) for row in ours) == sorted(
         json.dumps(row, default=str, sort_keys=True) for row in theirs
     )
-    assert len(ours) >= 4 and progress["stateOperators"][0]["numRowsTotal"] == 1  # all but the last window are freed
+    assert len(ours) >= 4 and progress["stateOperators"][0]["numRowsTotal"] == 2  # the last window, and the guard
 
 
 def test_a_batch_that_fails_after_its_state_is_written_counts_once(feed, jvm):
@@ -108,6 +108,25 @@ def test_a_batch_that_fails_after_its_state_is_written_counts_once(feed, jvm):
     feed.add([7], [2])
     with fails("the checkpoint holds (k bigint, s sketches)", "k bigint, v KLL of double"):
         feed.resume(ss.build(feed.stream(), "v", "k"))
+
+
+def test_a_changed_query_fails_its_first_batch_and_the_old_one_goes_on(feed, jvm):
+    """The new row is in a new window, so it meets none of the old state."""
+
+    def query(length="1 minute", keys=(), weight=None):
+        return ss.build(feed.stream(), "v", [F.window("ts", length), *keys], weight=weight, output_mode="update")
+
+    feed.add([1, 2], [1, 1])
+    feed.resume(query())
+    feed.add([61], [1])
+    for changed, message in [
+        (query(keys=["k"]), "k bigint, v KLL of double"),
+        (query(weight="k"), "v KLL of double, weighted by k, in windows of 60000000 microseconds)"),
+        (query("5 minutes"), "v KLL of double, in windows of 300000000 microseconds)"),
+    ]:
+        with fails("v KLL of double, in windows of 60000000 microseconds), but this query has", message):
+            feed.resume(changed)
+    assert sorted(ss.from_bytes(row["v_sketch"]).n for row in feed.resume(query())) == [1, 2]
 
 
 @pytest.mark.parametrize(
@@ -136,7 +155,8 @@ def one_batch(plan, state, columns, event_key=None):
     count, fresh = len(columns) - 1, defaultdict(list)
     for parcels in PackParcels(count, event_key)(plan.map_stage()([batch_of(columns)])):
         for closes, bucket, parcel in zip(*(parcels[i].to_pylist() for i in (0, 1, 3)), strict=True):
-            fresh[closes, bucket].append(parcel)
+            if bucket != GUARD:
+                fresh[closes, bucket].append(parcel)
     for address, parcels in fresh.items():
         state[address], _ = merged_in(plan.merge_stage(count, plan.as_sketches), state.get(address), parcels)
 
@@ -150,6 +170,17 @@ def test_state_does_not_grow_with_the_batches(kind):
     assert max(sizes[100:]) < 1.6 * max(sizes[:25])  # REQ and classic sketches gain a level as n doubles
     ((stored,),) = (unpack_table(parcel)["c0"].to_pylist() for parcel in state.values())
     assert_within_bound(ss.from_bytes(stored), values.ravel())
+
+
+def test_event_times_beyond_the_range_of_pandas():
+    def passed_on(year):
+        times = pa.array([np.datetime64(year, "us").astype(np.int64), None]).view(pa.timestamp("us", "UTC"))
+        partials = plan_of("kll", [Field("ts", "timestamp")]).map_stage()([batch_of([times, pa.array([1.0, 2.0])])])
+        return pa.Table.from_batches(PackParcels(1, 0)(partials))[2].cast(pa.timestamp("ns", "UTC")).drop_null()
+
+    assert [time.year < 1970 for time in passed_on("1000").to_pylist()] == [True]
+    with pytest.raises(ss.SketchError, match="the event time 9999-01-01"):
+        passed_on("9999")
 
 
 PINNED_KEYS = [
