@@ -11,7 +11,7 @@ from functools import partial
 
 import datasketches as ds
 import numpy as np
-from common import positive, print_table, session
+from common import OK, exit_with, positive, print_table, session
 from pyspark.sql import SparkSession
 from streams import PATTERNS, stream
 from trials import Array, Trial, fed, merged, spaced_points, spread
@@ -113,7 +113,7 @@ def ratio(ours: float, theirs: float) -> str:
     return f"{ours / theirs:.2f}" if theirs else "-"
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     families = parser.add_subparsers(required=True, dest="family")
     for compare, k, figure in (
@@ -136,7 +136,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     except ss.SketchError as error:
         parser.error(str(error))
     print_table(args.compare(session("accuracy beside datasketches"), args))
+    return OK
 
 
 if __name__ == "__main__":
-    main()
+    exit_with(main)

@@ -11,7 +11,7 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
-from common import positive, print_table, session
+from common import OK, exit_with, positive, print_table, session
 from pyspark.sql import SparkSession
 from streams import PATTERNS, stream
 from trials import Array, Trial, fed, is_digest, merged, seeded, spaced_points, spread
@@ -150,7 +150,7 @@ def draw(study: Study, results: dict[str, Result]) -> Figure:
     return figure
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kind", default="req", help="the family, as ss.of_kind names it (default: req)")
     parser.add_argument("--k", type=positive, help="the sketch's size (default: the family's own)")
@@ -175,7 +175,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     print_table([{"Pattern": pattern, **result.summary()} for pattern, result in results.items()])
     if args.plot:
         draw(study, results).savefig(args.plot, dpi=100)
+    return OK
 
 
 if __name__ == "__main__":
-    main()
+    exit_with(main)

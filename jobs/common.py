@@ -1,21 +1,29 @@
-"""What every job shares: its session, its log, and the types of its arguments."""
+"""What every job shares: its session, its log, its exit, and the meaning of its arguments."""
 
 from __future__ import annotations
 
 import argparse
 import io
+import logging
 import os
+import re
 import sys
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NoReturn
 
 import pyspark
-from pyspark.sql import SparkSession
+from pyspark.errors import AnalysisException, PythonException
+from pyspark.sql import Column, SparkSession
+from pyspark.sql import functions as F
 
 import sparksketch as ss
 
 if TYPE_CHECKING:
     from py4j.java_gateway import JavaObject, JVMView
+
+# Exit codes. A crash gives 1 and bad usage 2, and the JVM and Spark have other low numbers of their own.
+OK, FAILED, DRIFT, NO_DATA = 0, 1, 20, 21
 
 _LOG_LEVEL = "spark.log.level"
 # Spark 4 warns here, with a stack trace, of every glob and every path that does not exist yet.
@@ -72,7 +80,7 @@ def _silence_false_alarms(spark: SparkSession) -> None:
             log4j.core.config.Configurator.setLevel(logger, log4j.Level.ERROR)
 
 
-def separate_stderr() -> None:
+def _separate_stderr() -> None:
     """`spark-submit` pours Python's standard error into standard output. Send it to the JVM's own instead."""
     jvm = _submitting_jvm()
     if jvm:
@@ -104,6 +112,42 @@ class _JavaWriter(io.TextIOBase):
                 self._stream.write(data, 0, len(data))
         finally:
             self._is_sending = False
+
+
+def exit_with(main: Callable[[], int]) -> NoReturn:
+    """Run a job. A warning, or a mistake in its arguments or its data, is one line on standard error."""
+    _separate_stderr()
+    warnings.showwarning = _show_warning
+    logging.getLogger("DataFrameQueryContextLogger").disabled = True  # repeats each error as JSON, with its stack
+    try:
+        sys.exit(main())
+    except (ss.SketchError, AnalysisException) as error:
+        _fail(str(error))
+    except PythonException as error:
+        from_a_task = re.search(r"^sparksketch\.errors\.\w+: (.+)", str(error), re.MULTILINE)
+        if from_a_task is None:
+            raise
+        _fail(from_a_task[1])
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    one_line = " ".join(str(message).splitlines())
+    print(f"warning: {one_line}", file=sys.stderr)
+
+
+def _fail(message: str) -> NoReturn:
+    print(f"error: {message.splitlines()[0]}", file=sys.stderr)
+    sys.exit(FAILED)
+
+
+def quoted(name: str) -> str:
+    """A column's name as SQL, whatever characters it has."""
+    return "`" + name.replace("`", "``") + "`"
+
+
+def named(name: str) -> Column:
+    """The column with just this name, whatever characters it has."""
+    return F.col(quoted(name))
 
 
 def positive(text: str) -> int:

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 from typing import Any
 
-from common import positive, session
-from daily_table import DAY, OK, SUFFIX, Table, cached, days, exit_with, literal, named, quoted, runs, spelled
+from common import OK, exit_with, named, positive, quoted, session
+from daily_table import DAY, SUFFIX, Table, cached, days, literal, runs, spelled
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F

@@ -3,28 +3,21 @@
 from __future__ import annotations
 
 import argparse
-import logging
 import os
 import re
-import sys
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, timedelta
-from typing import NoReturn
 
-from common import print_table, separate_stderr
-from pyspark.errors import AnalysisException, PythonException
-from pyspark.sql import Column, DataFrame, SparkSession
+from common import NO_DATA, named, print_table
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import sparksketch as ss
 
 DAY, SUFFIX = "day", "_sketch"
-
-# Exit codes. A crash gives 1 and bad usage 2, and the JVM and Spark have other low numbers of their own.
-OK, FAILED, DRIFT, NO_DATA = 0, 1, 20, 21
 
 _COALESCE_CACHED = "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning"
 _LISTING_TASKS = "spark.sql.sources.parallelPartitionDiscovery.parallelism"
@@ -55,16 +48,6 @@ def runs(ordered: Sequence[date]) -> list[tuple[date, date]]:
 def spelled(ordered: Sequence[date]) -> str:
     """Days as `days` reads them, with each run as one range."""
     return " ".join(str(first) if first == last else f"{first}..{last}" for first, last in runs(ordered))
-
-
-def quoted(name: str) -> str:
-    """A column's name as SQL, whatever characters it has."""
-    return "`" + name.replace("`", "``") + "`"
-
-
-def named(name: str) -> Column:
-    """The column with just this name, whatever characters it has."""
-    return F.col(quoted(name))
 
 
 def literal(path: str) -> str:
@@ -124,6 +107,18 @@ def _listing_tasks(spark: SparkSession) -> int:
     return max(_FEWEST_LISTING_TASKS, 2 * cores)
 
 
+def open_parquet(spark: SparkSession, path: str) -> tuple[DataFrame, list[str]] | None:
+    """A table and its files, or None if it has none yet."""
+    try:
+        with _by_default(spark, _LISTING_TASKS, str(_listing_tasks(spark))):
+            frame = spark.read.parquet(literal(path))
+            return frame, frame.inputFiles()
+    except AnalysisException as error:
+        if re.search("PATH_NOT_FOUND|UNABLE_TO_INFER_SCHEMA", str(error)):
+            return None
+        raise
+
+
 def add_key_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--by", nargs="+", default=[], metavar="KEY", help="the keys to keep (default: none)")
     parser.add_argument(
@@ -140,14 +135,10 @@ class Table:
     @classmethod
     def open(cls, spark: SparkSession, path: str) -> Table | None:
         """None if no day has been written yet."""
-        try:
-            with _by_default(spark, _LISTING_TASKS, str(_listing_tasks(spark))):
-                frame = spark.read.parquet(literal(path))
-                files = frame.inputFiles()
-        except AnalysisException as error:
-            if re.search("PATH_NOT_FOUND|UNABLE_TO_INFER_SCHEMA", str(error)):
-                return None
-            raise
+        written_so_far = open_parquet(spark, path)
+        if written_so_far is None:
+            return None
+        frame, files = written_so_far
         found = [re.search(rf"/{DAY}=(\d{{4}}-\d\d-\d\d)/[^/]+$", file) for file in files]
         if not (all(found) and any(name.endswith(SUFFIX) for name in frame.columns)):
             raise ss.SketchError(f"{path} is not a table of daily sketches")
@@ -185,29 +176,3 @@ def _text(value: object) -> str:
 def no_data(reason: str) -> int:
     print(f"No data: {reason}.")
     return NO_DATA
-
-
-def exit_with(main: Callable[[], int]) -> NoReturn:
-    """Run a job. A warning, or a mistake in its arguments or its data, is one line on standard error."""
-    separate_stderr()
-    warnings.showwarning = _show_warning
-    logging.getLogger("DataFrameQueryContextLogger").disabled = True  # repeats each error as JSON, with its stack
-    try:
-        sys.exit(main())
-    except (ss.SketchError, AnalysisException) as error:
-        _fail(str(error))
-    except PythonException as error:
-        from_a_task = re.search(r"^sparksketch\.errors\.\w+: (.+)", str(error), re.MULTILINE)
-        if from_a_task is None:
-            raise
-        _fail(from_a_task[1])
-
-
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    one_line = " ".join(str(message).splitlines())
-    print(f"warning: {one_line}", file=sys.stderr)
-
-
-def _fail(message: str) -> NoReturn:
-    print(f"error: {message.splitlines()[0]}", file=sys.stderr)
-    sys.exit(FAILED)

@@ -8,8 +8,8 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 
-from common import positive, session
-from daily_table import DRIFT, OK, SUFFIX, Table, add_key_options, cached, days, exit_with, named, no_data, show
+from common import DRIFT, OK, exit_with, named, positive, session
+from daily_table import SUFFIX, Table, add_key_options, cached, days, no_data, show
 from pyspark.sql import functions as F
 
 import sparksketch as ss

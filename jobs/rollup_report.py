@@ -6,8 +6,8 @@ import argparse
 import re
 from collections.abc import Sequence
 
-from common import positive, session
-from daily_table import OK, SUFFIX, WHOLE_BELOW, Table, add_key_options, cached, days, exit_with, named, no_data, show
+from common import OK, exit_with, named, positive, session
+from daily_table import SUFFIX, WHOLE_BELOW, Table, add_key_options, cached, days, no_data, show
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 
-from common import positive, session
-from daily_table import OK, exit_with, named
+from common import OK, exit_with, named, positive, session
+from daily_table import open_parquet
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -15,14 +15,29 @@ import sparksketch as ss
 FOLDER = "window_id"
 
 
-def write_closed(windows: DataFrame, table: str) -> None:
-    """A window closes in one batch and has a folder of its own, so a batch that runs again replaces its own work."""
+def as_table(windows: DataFrame) -> DataFrame:
     start, end = F.col("window.start"), F.col("window.end")
     rows = windows.select(F.unix_millis(start).alias(FOLDER), start.alias("window_start"), end.alias("window_end"), "*")
-    writer = (
-        rows.drop("window").repartition(FOLDER).write.options(partitionOverwriteMode="dynamic", maxRecordsPerFile=0)
-    )
+    return rows.drop("window")
+
+
+def write_closed(rows: DataFrame, table: str) -> None:
+    """A window closes in one batch and has a folder of its own, so a batch that runs again replaces its own work."""
+    writer = rows.repartition(FOLDER).write.options(partitionOverwriteMode="dynamic", maxRecordsPerFile=0)
     writer.parquet(table, mode="overwrite", partitionBy=FOLDER)
+
+
+def check_fits(table: DataFrame, rows: DataFrame, length: str) -> None:
+    """Refuse windows that could not be rolled up with the table's, or that would overlap them."""
+    old, new = (dict(frame.drop(FOLDER).dtypes) for frame in (table, rows))
+    if old != new:
+        raise ss.SketchError(f"the table has the columns {old}, but this run would write {new}")
+    sample = table.limit(1).select("window_start", "window_end", F.window("window_start", length))
+    fits = (F.col("window.start") == F.col("window_start")) & (F.col("window.end") == F.col("window_end"))
+    misfit = sample.where(~fits).first()
+    if misfit is not None:
+        its_length = misfit.window_end - misfit.window_start
+        raise ss.SketchError(f"the table has windows of {its_length}, not of {length}: write to a new table")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -55,7 +70,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     windows = ss.build(rows, args.columns, [F.window(time, args.window), *args.by], empty, args.weight)
     for name in {FOLDER, "window_start", "window_end"} & set(map(str.lower, args.by)):
         raise ss.SketchError(f"the table has a column {name} of its own, so no key can have that name")
-    writer = windows.writeStream.option("checkpointLocation", args.checkpoint)
+    sketches = as_table(windows)
+    if written := open_parquet(spark, args.table):
+        check_fits(written[0], sketches, args.window)
+    writer = sketches.writeStream.option("checkpointLocation", args.checkpoint)
     writer = writer.foreachBatch(lambda closed, _: write_closed(closed, args.table))
     (writer.trigger(availableNow=True) if args.once else writer).start().awaitTermination()
     return OK

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import accuracy_study
+import common
 import daily_sketches
 import daily_table
 import drift_check
@@ -110,7 +111,7 @@ def submit(job, *arguments, cwd, options=()):
 def run_as_program(job, *arguments):
     """The exit code of a job that runs here, as `spark-submit` would start it."""
     with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
-        daily_table.exit_with(lambda: job.main(list(arguments)))
+        common.exit_with(lambda: job.main(list(arguments)))
     return stop.value.code
 
 
@@ -222,7 +223,7 @@ def test_a_killed_run_harms_nothing_and_can_be_repeated(spark, tmp_path, capsys)
 
     # The narrowest moment, which no kill can be timed for: the old day is deleted and the new not yet moved in.
     shutil.rmtree(table / "day=2024-03-09")
-    assert rollup_report.main([str(table), "2024-03-01..2024-03-31"]) == daily_table.NO_DATA
+    assert rollup_report.main([str(table), "2024-03-01..2024-03-31"]) == common.NO_DATA
     assert "MISSING 2024-03-09" in capsys.readouterr().out
 
     assert daily_sketches.main(redo) == 0
