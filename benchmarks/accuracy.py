@@ -16,7 +16,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import sparksketch as ss
-from benchmarks.harness import Bench, Check, key_for, table
+from benchmarks.harness import Bench, Check, key_for, table, title_for
 from benchmarks.memory import peak_mib
 
 RANKS = np.array([0.5, 0.999])
@@ -110,7 +110,7 @@ def run(bench: Bench) -> None:
             cells.setdefault(peer, []).append(_cell(min(peers_times)))
             for name in ours:
                 cells.setdefault(name, []).append(_cell(min(each[name] for each in times), min(peers_times)))
-    header = ["Seconds (times as fast as the function above)", "1 group", *(f"{count:,}" for count in _GROUPS[1:])]
+    header = ["Seconds (times as fast as the function above)", *map(title_for, _GROUPS)]
     table("Accuracy on request", header, [[name, *row] for name, row in cells.items()])
 
 

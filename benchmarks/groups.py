@@ -13,14 +13,13 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import sparksketch as ss
-from benchmarks.harness import GROUPS, RANK, Bench, checker, key_for, sums_to, table
+from benchmarks.harness import GROUPS, RANK, Bench, checker, key_for, report, sums_to, title_for
 from sparksketch import functions as SF
 
 KLL, APPROX = "`kll_sketch_agg_double`", "`percentile_approx`"
 ACCURACY = 75  # promises what the default KLL sketch does, 1.33%
 FROM_SCAN, FROM_FRAME = "`build` from `scan_parquet`", "`build` from a DataFrame"
 FLOOR = "an empty `mapInArrow`"
-HEADER = ["1 group", *(f"{groups:,}" for groups in GROUPS[1:])]
 
 
 def contenders(
@@ -42,8 +41,6 @@ def contenders(
         APPROX: lambda: sparks(f"percentile_approx({{}}, {RANK}, {ACCURACY})"),
         FROM_SCAN: lambda: ours(ss.scan_parquet(spark, path)),
         FROM_FRAME: lambda: ours(spark.read.parquet(path)),
-        "`quantiles` from `scan_parquet`": lambda: ss.quantiles(ss.scan_parquet(spark, path), "v", RANK, by, using),
-        "`quantiles` from a DataFrame": lambda: ss.quantiles(spark.read.parquet(path), "v", RANK, by, using),
     }
 
 
@@ -51,14 +48,6 @@ def warm_up(bench: Bench, path: str) -> None:
     for by in ([], key_for(1000)):
         for contender in contenders(bench, path, by).values():
             contender().toArrow()
-
-
-def report(title: str, header: list[str], times: list[dict[str, float]], peers: Iterable[str] = (KLL, APPROX)) -> None:
-    names, peers = list(times[0]), list(peers)
-    table(title, ["Seconds", *header], [[name, *(f"{t[name]:.2f}" for t in times)] for name in names])
-    for peer in peers:
-        rows = [[name, *(f"{t[peer] / t[name]:.2f}" for t in times)] for name in names if name not in peers]
-        table(f"{title}, as ratios", [f"Times as fast as {peer}", *header], rows)
 
 
 def count_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -72,12 +61,13 @@ def run(bench: Bench) -> None:
     def floor(by: list[str]) -> DataFrame:
         return bench.spark.read.parquet(path).select(*by, "v").mapInArrow(count_rows, "rows long")
 
-    times = []
-    for by in map(key_for, GROUPS):
+    times = {}
+    for groups in GROUPS:
+        by = key_for(groups)
         usual = contenders(bench, path, by)
         checks = {**dict.fromkeys(usual, checker(path, by)), FLOOR: sums_to(bench.rows)}
-        times.append(bench.race({**usual, FLOOR: partial(floor, by)}, checks))
-    report("Groups", HEADER, times)
+        times[title_for(groups)] = bench.race({**usual, FLOOR: partial(floor, by)}, checks)
+    report("Groups", times, KLL)
 
 
 def context(bench: Bench) -> None:
@@ -91,13 +81,14 @@ def context(bench: Bench) -> None:
         return sketch.get_quantile(RANK, True)
 
     around_datasketches.__annotations__ = {"values": pd.Series, "return": float}
-    udf, frame, times = F.pandas_udf(around_datasketches, "double"), spark.read.parquet(path), []
-    for by in map(key_for, GROUPS):
+    udf, frame, times = F.pandas_udf(around_datasketches, "double"), spark.read.parquet(path), {}
+    for groups in GROUPS:
+        by = key_for(groups)
         usual, check = contenders(bench, path, by), checker(path, by)
         grouped = {"a grouped Pandas UDF around `datasketches`": frame.groupBy(*by).agg(udf("v")).toArrow}
         found = bench.race({KLL: usual[KLL], **grouped}, check, 1)
         spark.conf.unset(setting)
         found |= bench.race({f"{name}, without `setup`": usual[name] for name in (FROM_SCAN, FROM_FRAME)}, check, 1)
         ss.setup(spark)
-        times.append(found)
-    report("Context", HEADER, times, [KLL])
+        times[title_for(groups)] = found
+    report("Context", times, KLL)

@@ -32,10 +32,27 @@ def key_for(groups: int) -> list[str]:
     return [] if groups == 1 else [f"g{groups}"]
 
 
+def title_for(groups: int) -> str:
+    return "1 group" if groups == 1 else f"{groups:,}"
+
+
 def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     print(f"\n### {title}\n")
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def report(title: str, times: Mapping[str, Mapping[str, float]], peer: str) -> None:
+    """A column for each case in `times`, and a row for each contender."""
+
+    def cell(case: Mapping[str, float], name: str) -> str:
+        if name not in case:
+            return ""
+        return f"{case[name]:.2f}" + ("" if name == peer else f" ({case[peer] / case[name]:.2f})")
+
+    names = dict.fromkeys(name for case in times.values() for name in case)
+    rows = [[name, *(cell(case, name) for case in times.values())] for name in names]
+    table(title, ["Seconds (times as fast as the first row)", *times], rows)
 
 
 class Bench:

@@ -13,13 +13,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
 import sparksketch as ss
 from benchmarks.accuracy import RANKS, Truth
-from benchmarks.harness import Bench, key_for, table
+from benchmarks.harness import Bench, key_for, report, table, title_for
 from benchmarks.memory import skewed
 
 _GROUPS = (1, 1_000, 200_000)
@@ -78,8 +79,34 @@ def run(bench: Bench) -> None:
         for name, seconds in times.items():
             peer = {"the default": _APPROX, "`error=0`": _DISC}.get(name)
             cells.setdefault(name, []).append(f"{seconds:.2f}" + (f" ({times[peer] / seconds:.1f})" if peer else ""))
-    header = ["Seconds (times as fast as DuckDB's function above)", "1 group", "1,000", "200,000"]
+    header = ["Seconds (times as fast as DuckDB's function above)", *map(title_for, _GROUPS)]
     table("In this process", header, [[name, *row] for name, row in cells.items()])
+
+
+def frames(bench: Bench) -> None:
+    """The rows are in memory already, so the libraries' own exact functions are the peers."""
+    import polars as pl
+
+    bench.stop()
+    path, times, peer = bench.files(), {}, "pandas' `quantile`"
+    in_pandas = pq.read_table(path, columns=["v", *(key_for(groups)[0] for groups in _GROUPS[1:])]).to_pandas()
+    in_polars = pl.from_pandas(in_pandas)
+    answers = [pl.col("v").quantile(rank, "equiprobable").alias(str(rank)) for rank in RANKS]
+
+    def by_pandas(by: list[str]) -> pd.DataFrame:
+        return in_pandas.groupby(by).v.quantile(RANKS, "higher").unstack().rename(columns=str).reset_index()
+
+    for groups in _GROUPS[1:]:
+        by = key_for(groups)
+        every = {
+            peer: partial(by_pandas, by),
+            "`quantiles` of a pandas frame": partial(ss.quantiles, in_pandas, "v", RANKS, by),
+            "Polars' `quantile`": partial(in_polars.group_by(by).agg, answers),
+            "`quantiles` of a Polars frame": partial(ss.quantiles, in_polars, "v", RANKS, by),
+        }
+        check = Truth(path, by).check(np.minimum(0.001, 0.02 * (1 - RANKS)), slack=1)
+        times[title_for(groups)] = bench.race(every, lambda frame, check=check: check(pa.table(frame)))
+    report("Frames in this process", times, peer)
 
 
 def _python(*arguments: Any) -> str:

@@ -9,8 +9,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from benchmarks.groups import HEADER, KLL, report
-from benchmarks.harness import GROUPS, RANK, Bench, checker, key_for, sums_to
+from benchmarks.groups import KLL
+from benchmarks.harness import GROUPS, RANK, Bench, checker, key_for, report, sums_to, title_for
 from benchmarks.stored import SPARKS_QUANTILE, register_floors
 
 Queries = dict[str, Callable[[], DataFrame]]
@@ -49,8 +49,9 @@ def _race(bench: Bench, by: list[str], answers: Queries, floors: Queries) -> dic
 
 def local_sketches(bench: Bench) -> None:
     bench.spark.udtf.register("count_rows", F.arrow_udtf(CountRows, returnType="rows long"))
-    times = []
-    for by in map(key_for, GROUPS):
+    times = {}
+    for groups in GROUPS:
+        by = key_for(groups)
         rows = f"TABLE(SELECT {', '.join([*by, 'v'])} FROM parquet.`{bench.files()}`)"
         merged = f"sketch_quantile(sketch_merge(collect_list(sketch)), {RANK})"
         answers = {
@@ -58,15 +59,16 @@ def local_sketches(bench: Bench) -> None:
             "the table function": _query(bench, ["key"] if by else [], merged, f"sketch_partials({rows})"),
         }
         floors = {"floor: an empty table function": _query(bench, [], "rows", f"count_rows({rows})")}
-        times.append(_race(bench, by, answers, floors))
-    report("SQL, with local sketches", HEADER, times, [KLL])
+        times[title_for(groups)] = _race(bench, by, answers, floors)
+    report("SQL, with local sketches", times, KLL)
 
 
 def shuffled_rows(bench: Bench) -> None:
     """Without 200,000 groups, where Spark's calls of an empty aggregate alone take over a minute."""
     register_floors(bench)
-    times = []
-    for by in map(key_for, GROUPS[:-1]):
+    times = {}
+    for groups in GROUPS[:-1]:
+        by = key_for(groups)
         answers = {
             "`sketch_of(collect_list(v))`": _query(bench, by, f"sketch_quantile(sketch_of(collect_list(v)), {RANK})"),
             "`sketch_agg(v)`": _query(bench, by, f"sketch_quantile(sketch_agg(v), {RANK})"),
@@ -75,5 +77,5 @@ def shuffled_rows(bench: Bench) -> None:
             "floor: an empty function of `collect_list`": _query(bench, by, "count_each(collect_list(v))"),
             "floor: an empty aggregate": _query(bench, by, "count_all(v)"),
         }
-        times.append(_race(bench, by, answers, floors))
-    report("SQL, with shuffled rows", HEADER[:-1], times, [KLL])
+        times[title_for(groups)] = _race(bench, by, answers, floors)
+    report("SQL, with shuffled rows", times, KLL)

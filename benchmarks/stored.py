@@ -17,8 +17,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import sparksketch as ss
-from benchmarks.groups import count_rows, report
-from benchmarks.harness import RANK, Bench, sums_to, table
+from benchmarks.groups import count_rows
+from benchmarks.harness import RANK, Bench, report, sums_to, table
 from benchmarks.memory import peak_mib
 from sparksketch import functions as SF
 
@@ -145,8 +145,8 @@ def _roll_up(data: Stored, by: list[str]) -> dict[str, float]:
 def run(bench: Bench) -> None:
     data = Stored(bench)
     register_floors(bench)
-    for title, by in ((f"by {data.keys:,} keys", ["key"]), ("no key", [])):
-        report(f"Rolling up {DAYS * data.keys:,} stored sketches", [title], [_roll_up(data, by)], [PEER])
+    times = {f"by {data.keys:,} keys": _roll_up(data, ["key"]), "no key": _roll_up(data, [])}
+    report(f"Rolling up {DAYS * data.keys:,} stored sketches", times, PEER)
 
 
 def rolling(bench: Bench) -> None:
@@ -176,7 +176,7 @@ def rolling(bench: Bench) -> None:
     }
     parts = data.keys // 4 * sum(min(day + 1, WINDOW) for day in range(DAYS))
     checks = dict.fromkeys(answers, data.check_rolling) | dict.fromkeys(floors, sums_to(parts))
-    report("Rolling windows", [f"{data.keys // 4 * DAYS:,} windows"], [bench.race(answers | floors, checks)], [PEER])
+    report("Rolling windows", {f"{data.keys // 4 * DAYS:,} windows": bench.race(answers | floors, checks)}, PEER)
 
 
 def scale(bench: Bench) -> None:

@@ -1,4 +1,4 @@
-"""String keys, many columns, other families, and ranks of rows."""
+"""String keys, many columns and other families."""
 
 from __future__ import annotations
 
@@ -6,19 +6,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame, Window
-from pyspark.sql import functions as F
 
 import sparksketch as ss
-from benchmarks.groups import FROM_FRAME, FROM_SCAN, KLL, contenders, report, warm_up
-from benchmarks.harness import RANK, Bench, checker, table
-
-WIDE = tuple(f"v{i}" for i in range(20))
-
-
-def wide(random: np.random.Generator, rows: int) -> dict[str, Any]:
-    return {"g1000": random.integers(0, 1000, rows), **{name: random.lognormal(size=rows) for name in WIDE}}
-
+from benchmarks.groups import FROM_FRAME, FROM_SCAN, KLL, contenders, warm_up
+from benchmarks.harness import RANK, Bench, checker, report
 
 HUNDRED = tuple(f"v{i}" for i in range(100))
 
@@ -42,49 +33,21 @@ def hundred_columns(bench: Bench) -> None:
 
     checks = dict.fromkeys(built, check) | dict.fromkeys(described, check_described)
     bench.race(built | described, checks, 1)  # to warm up
-    report("Wide", ["100 columns, 100 keys"], [bench.race(built | described, checks)], [KLL])
+    report("Wide", {"100 columns, 100 keys": bench.race(built | described, checks)}, KLL)
 
 
 def run(bench: Bench) -> None:
     path = bench.files()
     warm_up(bench, path)
     cases = {
-        "1,000 string keys": (path, ["text"], ("v",), None),
-        "REQ, 1,000": (path, ["g1000"], ("v",), ss.ReqSketch()),
-        "REQ, 200,000": (path, ["g200000"], ("v",), ss.ReqSketch()),
-        "t-digest, 1,000": (path, ["g1000"], ("v",), ss.TDigest()),
-        "t-digest, 200,000": (path, ["g200000"], ("v",), ss.TDigest()),
-        "20 columns, 1,000": (bench.files(wide), ["g1000"], WIDE, None),
+        "1,000 string keys": ("text", None),
+        "REQ, 1,000": ("g1000", ss.ReqSketch()),
+        "REQ, 200,000": ("g200000", ss.ReqSketch()),
+        "t-digest, 1,000": ("g1000", ss.TDigest()),
+        "t-digest, 200,000": ("g200000", ss.TDigest()),
     }
-    times = []
-    for files, by, columns, using in cases.values():
-        every = contenders(bench, files, by, columns, using)
-        chosen = {name: every[name] for name in (KLL, FROM_SCAN, FROM_FRAME)}
-        times.append(bench.race(chosen, checker(files, by, columns), 1 if columns == WIDE else None))
-    report("Variations", list(cases), times, [KLL])
-
-
-def ranks(bench: Bench) -> None:
-    frame = bench.spark.read.parquet(bench.files()).select("v", "g1000")
-
-    def moments(ranked: DataFrame) -> DataFrame:
-        # Cheap sums that need every rank. Ranks are uniform, and those of values under the median 1 are under 1/2.
-        return ranked.agg(F.count("rank"), F.avg("rank"), F.avg(F.when(F.col("v") < 1, F.col("rank"))), F.sum("g1000"))
-
-    def check(result: pa.Table) -> None:
-        count, mean, lower_mean, _ = (column[0].as_py() for column in result.columns)
-        if count != bench.rows or max(abs(mean - 0.5), abs(lower_mean - 0.25)) > 0.002 + 1000 / bench.rows:
-            raise AssertionError(f"{count} ranks with a mean of {mean}, and of {lower_mean} under the median")
-
-    rows = []
-    for title, by in (("all rows", []), ("1,000 keys", ["g1000"])):
-        window = Window.partitionBy(*by).orderBy("v")
-        times = bench.race(
-            {
-                "theirs": lambda window=window: moments(frame.withColumn("rank", F.cume_dist().over(window))),
-                "ours": lambda by=by: moments(ss.with_rank(frame, "v", by)),
-            },
-            check,
-        )
-        rows.append([title, f"{times['theirs']:.1f}", f"{times['ours']:.1f}", f"{times['theirs'] / times['ours']:.2f}"])
-    table("Ranks of rows", ["Within", "`cume_dist()`, s", "`with_rank`, s", "Times as fast"], rows)
+    times = {}
+    for title, (key, using) in cases.items():
+        every = contenders(bench, path, [key], using=using)
+        times[title] = bench.race({name: every[name] for name in (KLL, FROM_SCAN, FROM_FRAME)}, checker(path, [key]))
+    report("Variations", times, KLL)
