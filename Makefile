@@ -9,7 +9,7 @@ demo: java $(VENV)/.demo
 	@$(BIN)/sparksketch demo
 
 test: java $(VENV)/.dev
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
 
 test-slow: java $(VENV)/.dev
 	$(BIN)/python -m pytest -q -m slow

@@ -18,10 +18,13 @@ def pytest_addoption(parser):
     parser.addoption("--connect", action="store_true", help="run the Spark tests over Spark Connect")
 
 
+@pytest.hookimpl(tryfirst=True)  # before pytest-xdist reads the groups
 def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
+        if item.get_closest_marker("spark"):
+            item.add_marker(pytest.mark.xdist_group("spark"))  # one process runs them all, so one JVM starts
 
 
 @pytest.fixture(scope="session")
