@@ -32,7 +32,6 @@ SECTIONS = {
     "measures": measures.run,
     "choosing": choosing.run,
     "groups": groups.run,
-    "accuracy": accuracy.run,
     "exact-memory": accuracy.exact_memory,
     "context": groups.context,
     "stored": stored.run,
@@ -52,6 +51,7 @@ SECTIONS = {
     "ranks": ranks.run,
     "memory": memory.run,
     "wide-memory": memory.wide,
+    "accuracy": accuracy.run,  # last, as it leaves a stopped task running
 }
 
 

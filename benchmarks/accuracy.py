@@ -97,7 +97,8 @@ def run(bench: Bench) -> None:
     for error in _PEERS:
         for warm_up in _contenders(bench, bench.files(rows=bench.rows // 20), key_for(1000), error).values():
             warm_up().toArrow()
-    for by in map(key_for, _GROUPS):
+    # One group goes last: there `percentile` must be stopped, and its task runs on, slowing all that follows.
+    for by in map(key_for, reversed(_GROUPS)):
         truth = Truth(path, by)
         for error, (peer, _, peers_error) in _PEERS.items():
             ours = _contenders(bench, path, by, error)
@@ -111,7 +112,7 @@ def run(bench: Bench) -> None:
             for name in ours:
                 cells.setdefault(name, []).append(_cell(min(each[name] for each in times), min(peers_times)))
     header = ["Seconds (times as fast as the function above)", *map(title_for, _GROUPS)]
-    table("Accuracy on request", header, [[name, *row] for name, row in cells.items()])
+    table("Accuracy on request", header, [[name, *reversed(row)] for name, row in cells.items()])
 
 
 def _distinct_and_same(random: np.random.Generator, rows: int) -> dict[str, Any]:
