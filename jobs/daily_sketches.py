@@ -9,7 +9,7 @@ from datetime import date, timedelta
 from typing import Any
 
 from common import OK, exit_with, named, positive, quoted, session
-from daily_table import DAY, SUFFIX, Table, cached, days, literal, runs, spelled
+from daily_table import DAY, Table, cached, check_mergeable, check_same_columns, days, literal, runs, spelled
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -114,22 +114,6 @@ def unused_name(columns: Sequence[str]) -> str:
     return name
 
 
-def check_fits(table: Table, sketches: DataFrame, empty: ss.Sketch) -> None:
-    """Refuse days that could not be rolled up with those in the table."""
-    old, new = (dict(frame.dtypes) for frame in (table.frame, sketches))
-    if old != new:
-        raise ss.SketchError(f"the table has the columns {old}, but this run would write {new}")
-    sketch_columns = [name for name, kind in new.items() if name.endswith(SUFFIX) and kind == "binary"]
-    for name in sketch_columns:
-        samples = [
-            frame.select(named(name)).where(named(name).isNotNull()).head(1) for frame in (table.frame, sketches)
-        ]
-        try:
-            empty.copy().merge(*(ss.from_bytes(rows[0][0]) for rows in samples if rows))
-        except ss.MergeError as error:
-            raise ss.MergeError(f"this run does not fit the table's {name}: {error}") from None
-
-
 def write(sketches: DataFrame, path: str, wanted: Sequence[date]) -> list[date]:
     """Replace the days `wanted`, and return those of them that have no rows.
 
@@ -177,7 +161,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Cached, so that the source is read once, and in full before anything is replaced.
     with cached(sketch(spark, args, wanted, empty)) as sketches:
         if table := Table.open(spark, args.table):
-            check_fits(table, sketches, empty)
+            check_same_columns(table.frame, sketches)
+            check_mergeable(table.frame, sketches, empty)
         blank = write(sketches, args.table, wanted)
     print(f"Wrote {spelled(wanted)}" + (f"; no rows on {spelled(blank)}" if blank else ""))
     return OK

@@ -1,4 +1,4 @@
-"""The daily sketch table that three jobs share: Parquet, with one file in a folder `day=YYYY-MM-DD` for each day."""
+"""The jobs' tables of sketches. The daily one is Parquet, with one file in a folder `day=YYYY-MM-DD` for each day."""
 
 from __future__ import annotations
 
@@ -117,6 +117,23 @@ def open_parquet(spark: SparkSession, path: str) -> tuple[DataFrame, list[str]] 
         if re.search("PATH_NOT_FOUND|UNABLE_TO_INFER_SCHEMA", str(error)):
             return None
         raise
+
+
+def check_same_columns(table: DataFrame, sketches: DataFrame) -> None:
+    old, new = dict(table.dtypes), dict(sketches.dtypes)
+    if old != new:
+        raise ss.SketchError(f"the table has the columns {old}, but this run would write {new}")
+
+
+def check_mergeable(table: DataFrame, sketches: DataFrame, empty: ss.Sketch) -> None:
+    """Refuse sketches that could not be rolled up with those in the table."""
+    sketch_columns = [name for name, kind in sketches.dtypes if name.endswith(SUFFIX) and kind == "binary"]
+    for name in sketch_columns:
+        samples = [frame.select(named(name)).where(named(name).isNotNull()).head(1) for frame in (table, sketches)]
+        try:
+            empty.copy().merge(*(ss.from_bytes(rows[0][0]) for rows in samples if rows))
+        except ss.MergeError as error:
+            raise ss.MergeError(f"this run does not fit the table's {name}: {error}") from None
 
 
 def add_key_options(parser: argparse.ArgumentParser) -> None:

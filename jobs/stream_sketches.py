@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Sequence
 
 from common import OK, exit_with, named, positive, session
-from daily_table import open_parquet
+from daily_table import check_mergeable, check_same_columns, open_parquet
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -27,11 +27,8 @@ def write_closed(rows: DataFrame, table: str) -> None:
     writer.parquet(table, mode="overwrite", partitionBy=FOLDER)
 
 
-def check_fits(table: DataFrame, rows: DataFrame, length: str) -> None:
-    """Refuse windows that could not be rolled up with the table's, or that would overlap them."""
-    old, new = (dict(frame.drop(FOLDER).dtypes) for frame in (table, rows))
-    if old != new:
-        raise ss.SketchError(f"the table has the columns {old}, but this run would write {new}")
+def check_same_windows(table: DataFrame, length: str) -> None:
+    """Windows of another length would overlap the table's."""
     sample = table.limit(1).select("window_start", "window_end", F.window("window_start", length))
     fits = (F.col("window.start") == F.col("window_start")) & (F.col("window.end") == F.col("window_end"))
     misfit = sample.where(~fits).first()
@@ -72,7 +69,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         raise ss.SketchError(f"the table has a column {name} of its own, so no key can have that name")
     sketches = as_table(windows)
     if written := open_parquet(spark, args.table):
-        check_fits(written[0], sketches, args.window)
+        table, _ = written
+        check_same_columns(table.drop(FOLDER), sketches.drop(FOLDER))
+        check_same_windows(table, args.window)
+        of_no_rows = ss.build(spark.createDataFrame([], schema), args.columns, using=empty)
+        check_mergeable(table, of_no_rows, empty)
     writer = sketches.writeStream.option("checkpointLocation", args.checkpoint)
     writer = writer.foreachBatch(lambda closed, _: write_closed(closed, args.table))
     (writer.trigger(availableNow=True) if args.once else writer).start().awaitTermination()

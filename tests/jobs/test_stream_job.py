@@ -46,8 +46,13 @@ def test_closed_windows_make_a_table_that_the_verbs_roll_up(spark, jvm, tmp_path
     for data in (spark.read.parquet(str(tmp_path / "table")), ss.scan_parquet(None, tmp_path / "table")):
         assert totals(data) == {0: (60, 118), 1: (60, 119)}
     assert data.columns == ["window_start", "window_end", "the.service", "ms_sketch", "window_id"]
-    for change, message in (("--window=5 minutes", "windows of 0:01:00, not of 5 minutes"), ("--by=ms", "columns")):
-        with pytest.raises(ss.SketchError, match=f"the table has .*{message}"):
+    for change, message in [
+        ("--window=5 minutes", "has windows of 0:01:00, not of 5 minutes"),
+        ("--by=ms", "has the columns"),
+        ("--kind=req", "does not fit the table's ms_sketch"),
+        ("--schema=`at (utc)` timestamp, `the.service` bigint, ms double", "does not fit the table's ms_sketch"),
+    ]:
+        with pytest.raises(ss.SketchError, match=message):
             stream_sketches.main([*arguments(tmp_path), change])
 
 
