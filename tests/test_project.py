@@ -141,7 +141,7 @@ def test_examples_run(spark, page, tmp_path, monkeypatch):
     if "sparksketch.plot" in text or "import plot" in text:
         pytest.importorskip("matplotlib").use("Agg")
     monkeypatch.chdir(tmp_path)
-    namespace = {"spark": spark, "ss": ss}
+    namespace = {"spark": spark}
     for language, code in EXAMPLE.findall(text):
         if "Spark 4.0" in code and not compat.HAS_DATA_SOURCES:
             continue
@@ -157,7 +157,13 @@ def test_examples_run(spark, page, tmp_path, monkeypatch):
             assert spark.sql(statement).collect() or "CREATE" in statement
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).replace(" ", "-").lower() for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors_of(target)), f"{file}#{anchor}"
